@@ -1,0 +1,1 @@
+"""Benchmarks: every figure in Docs, measured beside its peer in the same run."""

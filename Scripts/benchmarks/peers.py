@@ -1,0 +1,39 @@
+"""The seeded tools that users have today, as plain functions on arrays."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import SimpleITK as sitk
+
+
+def grow_from_seeds(image: np.ndarray, seeds: np.ndarray, spacing: Sequence[float]) -> np.ndarray:
+    """Run Slicer's filter cold, padded by a voxel because its face voxels spread no label."""
+    import slicer
+    import vtk
+    from vtk.util import numpy_support
+
+    def as_vtk(array: np.ndarray) -> Any:
+        data = vtk.vtkImageData()
+        data.SetDimensions(array.shape[::-1])
+        data.SetSpacing(spacing[::-1])
+        data.GetPointData().SetScalars(numpy_support.numpy_to_vtk(array.ravel()))
+        return data
+
+    padded = np.pad(image, 1, mode="edge")
+    grow = slicer.vtkImageGrowCutSegment()
+    grow.SetIntensityVolume(as_vtk(padded))
+    grow.SetSeedLabelVolume(as_vtk(np.pad(seeds, 1).astype(np.int16)))
+    grow.Update()
+    labels = numpy_support.vtk_to_numpy(grow.GetOutput().GetPointData().GetScalars())
+    return labels.reshape(padded.shape)[1:-1, 1:-1, 1:-1].astype(seeds.dtype)
+
+
+def watershed(image: np.ndarray, seeds: np.ndarray, spacing: Sequence[float]) -> np.ndarray:
+    """Run SimpleITK's watershed from markers, as the Watershed effect does."""
+    volume, markers = sitk.GetImageFromArray(image), sitk.GetImageFromArray(seeds)
+    volume.SetSpacing(spacing[::-1])
+    markers.SetSpacing(spacing[::-1])
+    relief = sitk.GradientMagnitudeRecursiveGaussian(volume, min(spacing))
+    basins = sitk.MorphologicalWatershedFromMarkers(relief, markers, markWatershedLine=False)
+    return sitk.GetArrayFromImage(basins)

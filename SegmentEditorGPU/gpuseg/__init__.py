@@ -1,0 +1,12 @@
+"""Fast seeded segmentation of CT and MR, on any GPU or none."""
+
+from .backends import available_backends
+from .errors import BackendError, InputError
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "BackendError",
+    "InputError",
+    "available_backends",
+]

@@ -1,0 +1,15 @@
+"""Where the work runs: choosing a back end, and the little that differs between them."""
+
+from .choice import NAMES, Backend, available_backends, choose_backend, fall_back, has_numba
+from .device import Buffer, Device
+
+__all__ = [
+    "NAMES",
+    "Backend",
+    "Buffer",
+    "Device",
+    "available_backends",
+    "choose_backend",
+    "fall_back",
+    "has_numba",
+]

@@ -1,0 +1,52 @@
+"""Boxes of voxels: tuples of three slices in (k, j, i) order, with explicit ends."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+Box = tuple[slice, slice, slice]
+Shape = tuple[int, int, int]
+
+
+def between(start: Sequence[int] | np.ndarray, stop: Sequence[int] | np.ndarray) -> Box:
+    """Return the half-open box from `start` to `stop`."""
+    k, j, i = (slice(int(a), int(b)) for a, b in zip(start, stop, strict=True))
+    return k, j, i
+
+
+def whole(shape: Sequence[int]) -> Box:
+    """Return the box that holds every voxel."""
+    return between((0, 0, 0), shape)
+
+
+def union(first: Box | None, second: Box | None) -> Box | None:
+    """Return the smallest box around both. None is the empty box."""
+    if first is None or second is None:
+        return first or second
+    pairs = list(zip(first, second, strict=True))
+    return between(
+        [min(a.start, b.start) for a, b in pairs], [max(a.stop, b.stop) for a, b in pairs]
+    )
+
+
+def grown(box: Box, margin: int | Sequence[int] | np.ndarray, shape: Sequence[int]) -> Box:
+    """Return `box` with a margin on every side, clipped to `shape`."""
+    start = np.array([side.start for side in box]) - margin
+    stop = np.array([side.stop for side in box]) + margin
+    return between(np.maximum(start, 0), np.minimum(stop, shape))
+
+
+def around(array: np.ndarray) -> Box | None:
+    """Return the bounds of the non-zero voxels, or None if there are none."""
+    k = np.flatnonzero(array.any(axis=(1, 2)))
+    if not k.size:
+        return None
+    plane = np.asarray(array[k[0] : k[-1] + 1].any(axis=0))
+    j, i = np.flatnonzero(plane.any(axis=1)), np.flatnonzero(plane.any(axis=0))
+    return between((k[0], j[0], i[0]), (k[-1] + 1, j[-1] + 1, i[-1] + 1))
+
+
+def slabs(shape: Sequence[int], voxels: int = 1 << 18) -> list[slice]:
+    """Cut the first axis into runs of about `voxels` voxels, one slice at least."""
+    depth = max(1, voxels // (shape[1] * shape[2]))
+    return [slice(k, min(k + depth, shape[0])) for k in range(0, shape[0], depth)]
