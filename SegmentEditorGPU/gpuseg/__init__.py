@@ -1,5 +1,6 @@
 """Fast seeded segmentation of CT and MR, on any GPU or none."""
 
+from . import metrics
 from .backends import available_backends
 from .errors import BackendError, InputError
 
@@ -9,4 +10,5 @@ __all__ = [
     "BackendError",
     "InputError",
     "available_backends",
+    "metrics",
 ]
