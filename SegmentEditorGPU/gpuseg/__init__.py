@@ -2,13 +2,17 @@
 
 from . import metrics
 from .backends import available_backends
+from .cut import GvfCut, GvfCutOptions, gvf_cut
 from .errors import BackendError, InputError
 
 __version__ = "0.1.0"
 
 __all__ = [
     "BackendError",
+    "GvfCut",
+    "GvfCutOptions",
     "InputError",
     "available_backends",
+    "gvf_cut",
     "metrics",
 ]
