@@ -1,0 +1,110 @@
+"""Every name that the host offers. Any other name is an error, as it could be in Slicer.
+
+Before adding one, find it in Qt 5.15, or as a property, slot, signal or Q_INVOKABLE in the header
+of the CTK or Slicer class in Slicer 5.10. PythonQt shows nothing else.
+"""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Members:
+    """What a class adds to its base, each as names with spaces between."""
+
+    base: str = ""
+    properties: str = ""
+    methods: str = ""
+    signals: str = ""
+
+
+QT = {
+    "QObject": Members(properties="objectName", methods="blockSignals deleteLater"),
+    "QTimer": Members(
+        "QObject", "interval", "start stop isActive setSingleShot isSingleShot", "timeout()"
+    ),
+    "QIcon": Members(methods="isNull"),
+    "QWidget": Members("QObject", "enabled visible toolTip styleSheet", "layout"),
+    "QFrame": Members("QWidget"),
+    "QLabel": Members("QFrame", "text"),
+    "QGroupBox": Members("QWidget", "title"),
+    "QAbstractButton": Members("QWidget", "text checked", "click", "clicked() toggled(bool)"),
+    "QPushButton": Members("QAbstractButton"),
+    "QToolButton": Members("QAbstractButton"),
+    "QCheckBox": Members("QAbstractButton"),
+    "QComboBox": Members(
+        "QWidget",
+        "count currentIndex currentText",
+        "addItem clear",
+        "currentIndexChanged(int)",
+    ),
+    "QProgressBar": Members("QWidget", "value minimum maximum"),
+    "QSlider": Members("QWidget", "value minimum maximum sliderDown", "", "valueChanged(int)"),
+    "QLayout": Members("QObject", methods="addWidget removeWidget count"),
+    "QVBoxLayout": Members("QLayout"),
+    "QHBoxLayout": Members("QLayout"),
+    "QFormLayout": Members("QLayout"),
+}
+
+CTK = {
+    "ctkSliderWidget": Members(
+        "QWidget",
+        "minimum maximum value singleStep pageStep decimals suffix tracking",
+        "setValue",
+        "valueChanged(double)",
+    ),
+    "ctkRangeWidget": Members(
+        "QWidget",
+        "minimum maximum minimumValue maximumValue singleStep decimals suffix",
+        "setRange setValues",
+        "valuesChanged(double,double)",
+    ),
+    "ctkCollapsibleGroupBox": Members("QGroupBox", "collapsed"),
+}
+
+SLICER = {
+    "qMRMLNodeComboBox": Members(
+        "QWidget",
+        "nodeTypes noneEnabled noneDisplay addEnabled removeEnabled showChildNodeTypes",
+        "setMRMLScene mrmlScene currentNode setCurrentNode",
+        "currentNodeChanged(vtkMRMLNode*)",
+    ),
+    "qSlicerSegmentEditorScriptedEffect": Members(
+        "QObject",
+        "name title perSegment requireSegments showEffectCursorInSliceView",
+        "setPythonSource self active scene parameterSetNode optionsFrame addOptionsWidget "
+        "parameter parameterDefined setParameter nodeReference setNodeReference "
+        "referenceGeometryImage saveStateForUndo modifySegmentByLabelmap updateGUIFromMRML",
+    ),
+}
+
+# In the order of their values.
+MODIFICATION_MODES = tuple(f"ModificationMode{m}" for m in ("Set", "Add", "Remove", "RemoveAll"))
+
+# The application around the effects, which registration, the self-test and scripts use.
+APPLICATION = {
+    "qSlicerApplication": Members(
+        "QObject", "temporaryPath", "processEvents", "startupCompleted()"
+    ),
+    "qSlicerScriptedLoadableModule": Members(
+        "QObject",
+        "title categories dependencies contributors hidden helpText acknowledgementText",
+    ),
+    "qSlicerSegmentEditorEffectFactory": Members(
+        "QObject", methods="registerEffect", signals="effectRegistered(QString)"
+    ),
+    "qMRMLSegmentEditorWidget": Members(
+        "QWidget",
+        "autoShowSourceVolumeNode",
+        "setMRMLScene setMRMLSegmentEditorNode mrmlSegmentEditorNode setSegmentationNode "
+        "segmentationNode setSourceVolumeNode setCurrentSegmentID setActiveEffectByName "
+        "activeEffect effectByName undo redo",
+    ),
+}
+
+CLASSES = QT | CTK | SLICER | APPLICATION
+
+
+def names(class_name, kind):
+    """Return the "properties", "methods" or "signals" of a class and its bases."""
+    members = CLASSES[class_name]
+    return getattr(members, kind).split() + (names(members.base, kind) if members.base else [])

@@ -1,0 +1,156 @@
+"""Someone at the Segment Editor: they see and touch only what is on screen and enabled."""
+
+import time
+
+import numpy as np
+import slicer
+from PySide6 import QtCore, QtTest, QtWidgets
+from vtk.util import numpy_support
+
+from . import log, widgets
+
+
+class User:
+    """Arrays are in (k, j, i) order on the grid of the source volume. Segment IDs are names."""
+
+    def __init__(self, application):
+        self.application = application
+        self.scene = application.scene
+        self.editor = application.editor
+
+    # The scene.
+
+    @property
+    def volume(self):
+        return self.editor.node.GetSourceVolumeNode()
+
+    @property
+    def segmentation(self):
+        return self.editor.node.GetSegmentationNode()
+
+    def add_volume(self, array, spacing=(1, 1, 1), name="Scan"):
+        volume = self.scene.AddNewNodeByClass("vtkMRMLScalarVolumeNode", name)
+        volume.SetSpacing(*spacing[::-1])
+        slicer.util.updateVolumeFromArray(volume, array)
+        volume.CreateDefaultDisplayNodes()
+        return volume
+
+    def edit(self, volume):
+        """Begin a new segmentation of `volume`."""
+        segmentation = self.scene.AddNewNodeByClass("vtkMRMLSegmentationNode", "Segmentation")
+        segmentation.SetReferenceImageGeometryParameterFromVolumeNode(volume)
+        self.editor.setSegmentationNode(segmentation)
+
+    def paint(self, name, where):
+        """Select the segment, which is added if new, and make one stroke with Paint."""
+        if self.segmentation.GetSegmentation().GetSegment(name) is None:
+            self.editor.logic.AddEmptySegment(name)
+        self._stroke("Paint", name, where, self.editor.logic.ModificationModeAdd)
+
+    def erase(self, name, where):
+        self._stroke("Erase", name, where, self.editor.logic.ModificationModeRemove)
+
+    def _stroke(self, effect, name, where, mode):
+        self.editor.setCurrentSegmentID(name)
+        self.editor.setActiveEffectByName(effect)
+        logic = self.editor.logic
+        logic.ResetModifierLabelmapToDefault()
+        brush = logic.GetModifierLabelmap()
+        voxels = _voxels(brush)
+        voxels[where] = 1
+        # Like Paint, name the extent of the stroke, so that Slicer need not search the volume.
+        along = [np.flatnonzero(voxels.any(axis=others)) for others in ((0, 1), (0, 2), (1, 2))]
+        extent = [int(indices[end]) for indices in along for end in (0, -1)]
+        logic.SaveStateForUndo()
+        logic.ModifySegmentByLabelmap(self.segmentation, name, brush, mode, extent, True, False)
+
+    def segment(self, name, node=None):
+        """Return the voxels of a segment, of the segmentation being edited or of `node`."""
+        node = node or self.segmentation
+        found = np.zeros(self.volume.GetImageData().GetDimensions()[::-1], bool)
+        segment = node.GetSegmentation().GetSegment(name)
+        layer = segment.GetRepresentation("Binary labelmap") if segment else None
+        if layer is not None and not layer.IsEmpty():
+            i0, i1, j0, j1, k0, k1 = layer.GetExtent()
+            found[k0 : k1 + 1, j0 : j1 + 1, i0 : i1 + 1] = _voxels(layer) == segment.GetLabelValue()
+        return found
+
+    def save(self, path):
+        assert self.scene.WriteToMRB(str(path))
+
+    def close_scene(self):
+        self.scene.Clear(0)
+
+    def load(self, path):
+        assert self.scene.ReadFromMRB(str(path), True)
+
+    # The panel.
+
+    def select_effect(self, name):
+        """Press an effect's button, and return the Python effect."""
+        self._click(self.editor.buttons[name])
+        return self.editor.effects[name].self()
+
+    def widget(self, name):
+        """Return the Qt widget of that name in the active effect's panel."""
+        found = self.editor.activeEffect().optionsFrame().findChildren(QtWidgets.QWidget, name)
+        assert len(found) == 1, f"The panel has {len(found)} widgets named {name}"
+        return found[0]
+
+    def can_use(self, name):
+        widget = self._revealed(name)
+        return widget.isVisible() and widget.isEnabled()
+
+    def read(self, name):
+        """Return the text of a label, or nothing if it is hidden."""
+        label = self._revealed(name)
+        return label.text() if label.isVisible() else ""
+
+    def press(self, name):
+        self._click(self._usable(name))
+
+    def set(self, name, value):
+        """Tick a box, move a slider, or choose an item by its text."""
+        widget = self._usable(name)
+        began = time.perf_counter()
+        if isinstance(widget, QtWidgets.QAbstractButton):
+            if widget.isChecked() != value:
+                widget.click()
+        elif isinstance(widget, widgets.ctkRangeWidget):
+            widget.setValues(*value)
+        elif isinstance(widget, widgets.ctkSliderWidget | QtWidgets.QSlider):
+            widget.setValue(value)
+        else:
+            box = widget.box if isinstance(widget, widgets.qMRMLNodeComboBox) else widget
+            index = box.findText(value)
+            assert index >= 0, f"{name} offers {[box.itemText(n) for n in range(box.count())]}"
+            box.setCurrentIndex(index)
+            box.activated.emit(index)
+        self._finish(began)
+
+    def _revealed(self, name):
+        """Open the collapsed sections around a widget."""
+        widget = ancestor = self.widget(name)
+        while ancestor := ancestor.parentWidget():
+            if isinstance(ancestor, widgets.ctkCollapsibleGroupBox):
+                ancestor.collapsed = False
+        self.editor.layout().activate()
+        return widget
+
+    def _usable(self, name):
+        assert self.can_use(name), f"{name} is hidden or disabled"
+        return self.widget(name)
+
+    def _click(self, button):
+        began = time.perf_counter()
+        QtTest.QTest.mouseClick(button, QtCore.Qt.MouseButton.LeftButton)
+        self._finish(began)
+
+    def _finish(self, began):
+        self.application.held.append(time.perf_counter() - began)
+        log.check()
+
+
+def _voxels(image):
+    flat = numpy_support.vtk_to_numpy(image.GetPointData().GetScalars())
+    return flat.reshape(image.GetDimensions()[::-1])
