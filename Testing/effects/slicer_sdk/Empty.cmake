@@ -1,0 +1,1 @@
+# Nothing in this part of Slicer affects which files ship.

@@ -1,0 +1,21 @@
+# Stands in for a Slicer build tree. Its macro installs what Slicer's would, where Slicer's would.
+
+set(Slicer_USE_FILE "${CMAKE_CURRENT_LIST_DIR}/Empty.cmake")
+set(Slicer_EXTENSION_GENERATE_CONFIG "${CMAKE_CURRENT_LIST_DIR}/Empty.cmake")
+set(Slicer_EXTENSION_CPACK "${CMAKE_CURRENT_LIST_DIR}/Describe.cmake")
+
+function(slicerMacroBuildScriptedModule)
+  cmake_parse_arguments(MY "WITH_GENERIC_TESTS" "NAME" "SCRIPTS;RESOURCES" ${ARGN})
+  if(MY_UNPARSED_ARGUMENTS OR NOT MY_NAME)
+    message(FATAL_ERROR "Wrong arguments: ${ARGN}")
+  endif()
+  list(TRANSFORM MY_SCRIPTS REPLACE "^(.*)\\.py$" "\\1")
+  list(TRANSFORM MY_SCRIPTS APPEND ".py")
+  foreach(file IN LISTS MY_SCRIPTS MY_RESOURCES)
+    if(IS_ABSOLUTE "${file}" OR file MATCHES "^\\.\\.")
+      message(FATAL_ERROR "Slicer would put ${file} in the wrong place")
+    endif()
+    get_filename_component(folder "${file}" DIRECTORY)
+    install(FILES "${file}" DESTINATION "qt-scripted-modules/${folder}")
+  endforeach()
+endfunction()
