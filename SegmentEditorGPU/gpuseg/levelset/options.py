@@ -48,8 +48,8 @@ class LevelSetOptions(Options):
     start_from: str = option(
         "auto",
         "What is painted at the start: strokes, which keep their label, or a shape such as an "
-        "earlier result, which may also shrink. Auto takes a label that is thicker than any "
-        "brush stroke for a shape. What is painted later always keeps its label.",
+        "earlier result, which may also shrink. Auto takes a label that is large and solid for a "
+        "shape. What is painted into a moving label always keeps its label.",
         choices=("auto", "strokes", "shape"),
     )
 

@@ -1,0 +1,224 @@
+"""Which label holds each voxel, now and at earlier moments.
+
+This is the host's record of the surface. φ can be rebuilt from it, so the surface outlives a
+failed device, a new model and a move to a larger box. Ranks are kept as bit planes: plane b of
+a tile is a mask of the voxels whose rank has bit b. One label costs one bit a voxel.
+"""
+
+import copy
+import functools
+from collections.abc import Iterator
+
+import numpy as np
+
+from .. import boxes
+from ..boxes import Box
+from .history import Change, History
+from .tiles import SIDE, VOXELS, Tiling, batches, packed, unpacked
+
+
+class Ground:
+    """Ranks, the voxels that are pinned to their side, and who has yet to see a change."""
+
+    def __init__(self, tiling: Tiling) -> None:
+        self.tiling = tiling
+        self.planes = np.zeros((tiling.size, 1), np.uint64)
+        self.pinned = np.zeros(tiling.size, np.uint64)
+        self.history = History()
+        self.block: Box | None = None  # around all that was ever held
+        self.edited = np.zeros(tiling.size, bool)  # tiles that the front has not heard of yet
+        self._shown = self.planes.copy()
+        self._unshown = np.zeros(tiling.size, bool)
+
+    @property
+    def depth(self) -> int:
+        """The number of bit planes."""
+        return int(self.planes.shape[1])
+
+    def ranks(self, tiles: np.ndarray) -> np.ndarray:
+        """Return a row of ranks for each tile."""
+        return ranks_in(self.planes[tiles])
+
+    def mask(self, rank: int | None = None) -> np.ndarray:
+        """Return each tile's voxels that have a rank, or by default any rank."""
+        if rank is None:
+            return np.asarray(np.bitwise_or.reduce(self.planes, axis=1))
+        found = np.full(self.tiling.size, 0 if rank >> self.depth else ~np.uint64(0), np.uint64)
+        for bit, plane in enumerate(self.planes.T):
+            found &= plane if rank >> bit & 1 else ~plane
+        return found
+
+    def voxels(self, masks: np.ndarray) -> Iterator[np.ndarray]:
+        """Yield the flat indices of the voxels in one mask a tile, in batches."""
+        for tiles in batches(np.flatnonzero(masks)):
+            yield self.tiling.voxels(tiles, masks[tiles])
+
+    def bounds(self, rank: int | None = None) -> Box | None:
+        """Return the box around a rank's voxels, or by default all ranks'."""
+        masks = self.mask(rank).reshape(self.tiling.counts)
+        block = boxes.around(masks)
+        if block is None:
+            return None
+        start, stop = [], []
+        for axis, side in enumerate(block):
+            ends = np.moveaxis(masks[block], axis, 0)[[0, -1]]
+            cubes = unpacked(np.bitwise_or.reduce(ends, axis=(1, 2))).reshape(2, SIDE, SIDE, SIDE)
+            first, last = (np.nonzero(cube)[axis] for cube in cubes)
+            start.append(side.start * SIDE + first.min())
+            stop.append((side.stop - 1) * SIDE + last.max() + 1)
+        return boxes.between(start, stop)
+
+    def holding(self, rank: int, box: Box) -> np.ndarray:
+        """Return which voxels of a box have a rank."""
+        block = self.tiling.block(box)
+        held = unpacked(self.mask(rank)[self.tiling.tiles(block)])
+        return self.tiling.untiled(held, block)[within(box, self.tiling.box(block))]
+
+    def at(self, voxels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the ranks of some voxels, and whether they are pinned."""
+        tiles, bits = np.divmod(self.tiling.places(voxels).astype(np.uint64), VOXELS)
+        ranks = np.zeros(len(voxels), np.int32)
+        for bit, plane in enumerate(self.planes.T):
+            ranks |= (plane[tiles] >> bits & 1).astype(np.int32) << bit
+        return ranks, (self.pinned[tiles] >> bits & 1).astype(bool)
+
+    def assign(self, voxels: np.ndarray, ranks: np.ndarray | int, pin: np.ndarray | bool) -> None:
+        """Give voxels a rank, at every moment of the history."""
+        if not voxels.size:
+            return
+        ranks = np.broadcast_to(ranks, voxels.shape)
+        self.deepen(int(ranks.max()).bit_length())
+        scatter = Scatter(self.tiling, voxels)
+        tiles, chosen, planes = (
+            scatter.tiles,
+            scatter.masks(True),
+            scatter.planes(ranks, self.depth),
+        )
+        self.planes[tiles] = self.planes[tiles] & ~chosen[:, np.newaxis] | planes
+        self.pinned[tiles] = self.pinned[tiles] & ~chosen | scatter.masks(pin)
+        self.history.forget(tiles, chosen)
+        self.edited[tiles] = self._unshown[tiles] = True
+        self.block = boxes.union(self.block, self.tiling.bounds(tiles[planes.any(axis=1)]))
+
+    def clear(self) -> None:
+        """Release every voxel, and forget the past."""
+        self._unshown |= self.mask() != 0
+        self.planes.fill(0)
+        self.pinned.fill(0)
+        self.edited.fill(False)
+        self.history, self.block = History(), None
+
+    def forget_past(self) -> None:
+        """Make the present the first moment."""
+        self.history = History(self.history.steps, self.history.time)
+
+    def adopt(self, other: "Ground", offset: np.ndarray) -> None:
+        """Take over the whole record of a ground whose first voxel lies at `offset` in ours."""
+        self.clear()
+        self.deepen(other.depth)
+
+        def carried(tiles: np.ndarray, planes: np.ndarray) -> Iterator[Change]:
+            for rows in batches(np.arange(len(tiles))):
+                masks = np.bitwise_or.reduce(planes[rows], axis=1)
+                voxels = other.tiling.voxels(tiles[rows], masks)
+                scatter = Scatter(self.tiling, shifted(voxels, other.tiling, offset, self.tiling))
+                ranks = ranks_in(planes[rows])[unpacked(masks)]
+                yield Change.of(scatter.tiles, scatter.planes(ranks, self.depth), 0, 0.0)
+
+        held, pinned = np.flatnonzero(other.mask()), np.flatnonzero(other.pinned)
+        for part in carried(held, other.planes[held]):
+            self.planes[part.tiles] |= part.flips
+        for part in carried(pinned, other.pinned[pinned, np.newaxis]):
+            self.pinned[part.tiles] |= part.flips[:, 0]
+        self.history = copy.copy(other.history)
+        self.history.changes = []
+        for change in other.history.changes:
+            nothing = Change.of(held[:0], self.planes[:0], 0, 0.0)
+            moved = functools.reduce(Change.then, carried(change.tiles, change.flips), nothing)
+            moved.steps, moved.time = change.steps, change.time
+            self.history.changes.append(moved)
+            self.block = boxes.union(self.block, self.tiling.bounds(moved.tiles))
+        self._unshown |= self.mask() != 0
+        self.block = boxes.union(self.block, self.tiling.bounds(np.flatnonzero(self.mask())))
+
+    def deepen(self, depth: int) -> None:
+        """Make room for ranks of `depth` bits."""
+        if depth > self.depth:
+            more = ((0, 0), (0, depth - self.depth))
+            self.planes, self._shown = np.pad(self.planes, more), np.pad(self._shown, more)
+            self.history.deepen(depth)
+
+    def record(self, tiles: np.ndarray, planes: np.ndarray, steps: int, time: float) -> None:
+        """Take in where the front has moved to."""
+        order = np.argsort(tiles, kind="stable")
+        tiles, planes = tiles[order], planes[order]
+        clock = self.history.steps + steps, self.history.time + time
+        self.history.add(Change.of(tiles, self.planes[tiles] ^ planes, *clock))
+        self.planes[tiles] = planes
+        self._unshown[tiles] = True
+        self.block = boxes.union(self.block, self.tiling.bounds(tiles))
+
+    def go_to(self, moment: int) -> None:
+        """Undo or redo changes."""
+        for change in self.history.seek(moment):
+            self.planes[change.tiles] ^= change.flips
+            self.edited[change.tiles] = self._unshown[change.tiles] = True
+
+    def take_unshown(self) -> Iterator[tuple[Box, np.ndarray, np.ndarray, np.ndarray]]:
+        """Yield the voxels changed since the last call: box, indices, ranks before and after."""
+        for tiles in batches(np.flatnonzero(self._unshown)):
+            before, after = self._shown[tiles], self.planes[tiles]
+            differing = np.bitwise_or.reduce(before ^ after, axis=1)
+            if (block := self.tiling.bounds(tiles[differing != 0])) is not None:
+                chosen, voxels = unpacked(differing), self.tiling.voxels(tiles, differing)
+                ranks = ranks_in(before)[chosen], ranks_in(after)[chosen]
+                yield self.tiling.box(block), voxels, *ranks
+            self._shown[tiles], self._unshown[tiles] = after, False
+
+    def take_shown(self) -> list[np.ndarray]:
+        """Return the voxels last shown with a rank, and act as if none had been."""
+        shown = list(self.voxels(np.bitwise_or.reduce(self._shown, axis=1)))
+        self._shown.fill(0)
+        self._unshown |= self.mask() != 0
+        return shown
+
+
+class Scatter:
+    """Some voxels, sorted into their tiles."""
+
+    def __init__(self, tiling: Tiling, voxels: np.ndarray) -> None:
+        tiles, bits = np.divmod(tiling.places(voxels), VOXELS)
+        self.tiles, rows = np.unique(tiles, return_inverse=True)
+        self._places = rows * VOXELS + bits
+
+    def masks(self, truths: np.ndarray | bool) -> np.ndarray:
+        """Return a mask a tile, from a truth value a voxel."""
+        bits = np.zeros(len(self.tiles) * VOXELS, bool)
+        bits[self._places] = truths
+        return packed(bits)
+
+    def planes(self, ranks: np.ndarray, depth: int) -> np.ndarray:
+        """Return bit planes, from a rank a voxel."""
+        return np.stack([self.masks(ranks >> bit & 1) for bit in range(depth)], axis=1)
+
+
+def ranks_in(planes: np.ndarray) -> np.ndarray:
+    """Turn bit planes into a row of ranks for each tile."""
+    ranks = unpacked(planes[:, 0]).view(np.uint8)
+    for bit in range(1, planes.shape[1]):
+        ranks = ranks | unpacked(planes[:, bit]).astype(np.uint8 if bit < 8 else np.uint16) << bit
+    return ranks
+
+
+def within(box: Box, outer: Box) -> Box:
+    """Return `box`, counted from the corner of `outer`."""
+    pairs = list(zip(box, outer, strict=True))
+    return boxes.between(
+        [a.start - b.start for a, b in pairs], [a.stop - b.start for a, b in pairs]
+    )
+
+
+def shifted(voxels: np.ndarray, source: Tiling, offset: np.ndarray, target: Tiling) -> np.ndarray:
+    """Return the flat indices in `target` of voxels of `source`, which begins at `offset`."""
+    places = np.array(np.unravel_index(voxels, source.shape)) + offset[:, np.newaxis]
+    return np.asarray(np.ravel_multi_index(tuple(places), target.shape))

@@ -1,0 +1,221 @@
+"""How painting, erasing and the choice of labels act on the surface."""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+from scipy import ndimage
+
+from .. import boxes
+from ..boxes import Box, Shape
+from ..strokes import Edit, Strokes
+from .ground import Ground
+from .tiles import Tiling, batches, lengths
+
+LEAST_SHAPE = 1000  # interior voxels: a ball of radius 7
+BATCH = 1 << 17
+
+
+class Paint(Strokes):
+    """The strokes, and the ground that follows them.
+
+    A moving label has a rank in the ground. Its strokes are pinned inside, unless it started as
+    a shape. All other strokes are pinned outside, which makes them barriers.
+    """
+
+    def __init__(self, shape: Shape) -> None:
+        super().__init__(shape)
+        self.ground = Ground(Tiling(shape))
+        self.ranks: dict[int, int] = {}  # never renumbered
+        self.moving: tuple[int, ...] = ()
+        self.shapes: set[int] = set()
+        self.edits: list[Edit] = []  # that the ground has yet to follow
+        self._cuts: list[tuple[int, np.ndarray]] = []  # ranks, and voxels taken from them
+        self._unshown: list[np.ndarray] = []
+        self._sizes = np.zeros(1, np.int64)
+
+    def apply(self, edit: Edit) -> None:
+        super().apply(edit)
+        self.edits.append(edit)
+
+    def restart(self, moving: tuple[int, ...], start_from: str) -> None:
+        """Put the surface on the strokes."""
+        self._unshown += [edit.voxels for edit in self.edits]
+        self.ground.clear()
+        self.edits, self._cuts = [], []
+        self._rank(moving)
+        self.plant(self.counts, start_from)
+
+    def follow(self, moving: tuple[int, ...], start_from: str) -> None:
+        """Take in the edits, and a new choice of moving labels."""
+        ground, previous = self.ground, set(self.moving)
+        self._rank(moving)
+        for label in previous - set(moving):
+            ground.forget_past()
+            self.shapes.discard(label)
+            for voxels in ground.voxels(ground.mask(self.ranks[label])):
+                ground.assign(voxels, 0, False)
+        for edit in self.edits:
+            for part in batches(np.arange(len(edit.voxels)), BATCH):
+                self._edit(edit.voxels[part], edit.before[part], edit.after[part])
+        self.edits = []
+        if switched := previous.symmetric_difference(moving):
+            self.plant(switched, start_from)
+
+    def plant(self, labels: Iterable[int], start_from: str) -> None:
+        """Give some labels' strokes to the ground, as at the start."""
+        labels = list(labels)
+        painted = self.voxels().astype(np.int32)
+        painted = painted[np.isin(self.array.ravel()[painted], labels)]
+        shapes = {"strokes": set(), "shape": set(labels)}.get(start_from)
+        shapes = self._solid(painted) if shapes is None else shapes
+        self.shapes = (self.shapes - set(labels) | shapes) & set(self.moving)
+        for voxels in batches(painted, BATCH):
+            values = self.array.ravel()[voxels]
+            self.ground.assign(voxels, self._ranks_of(values), ~np.isin(values, list(self.shapes)))
+        self._unshown.append(painted)
+
+    def confine(self, mask: np.ndarray) -> None:
+        """Take back what has grown where a new mask forbids it."""
+        self.ground.forget_past()
+        for voxels in self.ground.voxels(self.ground.mask()):
+            grown = self._ranks_of(self.array.ravel()[voxels]) == 0
+            forbidden = voxels[grown & ~mask.ravel()[voxels]]
+            self.ground.assign(forbidden, 0, self.array.ravel()[forbidden] != 0)
+
+    def adopt(self, other: "Paint", box: Box) -> None:
+        """Take over the surface of `other`, which covers `box`. `follow` must come next."""
+        self.ground.adopt(other.ground, np.array([side.start for side in box]))
+        self._unshown.append(self.voxels())
+        self._relabel(dict(other.ranks))
+        self.moving, self.shapes = other.moving, set(other.shapes)
+        earlier = Strokes(self.ground.tiling.shape)
+        earlier.array = earlier.array.astype(other.array.dtype)
+        earlier.array[box], earlier.counts = other.array, other.counts
+        self.edits, self._cuts = [earlier.compare(self.array)], []
+
+    def drop_strays(self) -> Iterator[None]:
+        """Remove the pieces that an edit has left with no paint in them."""
+        while self._cuts:
+            rank, voxels = self._cuts[-1]
+            yield from self._drop_strays(rank, voxels)
+            self._cuts.pop()
+
+    def publish(self, result: np.ndarray, background: int | None) -> Box | None:
+        """Bring `result` up to date, and return the box written."""
+        table = np.array([0, *self.ranks], np.int64).astype(result.dtype)
+        flat, strokes, written = result.ravel(), self.array.ravel(), None
+        self._sizes = np.pad(self._sizes, (0, max(len(table) - len(self._sizes), 0)))
+        for box, voxels, before, after in self.ground.take_unshown():
+            flat[voxels] = table[after]
+            self._sizes += np.bincount(after, minlength=len(self._sizes))
+            self._sizes -= np.bincount(before, minlength=len(self._sizes))
+            written = boxes.union(written, box)
+        still = [label for label in self.counts if label not in (*self.moving, background)]
+        while self._unshown:
+            for voxels in batches(self._unshown.pop(), BATCH):
+                values = strokes[voxels]
+                shown = np.where(np.isin(values, still), values, table[self.ground.at(voxels)[0]])
+                flat[voxels] = shown
+                written = boxes.union(written, _bounds(voxels, result.shape))
+        return written
+
+    def show_again(self) -> None:
+        """Have `publish` write all strokes again."""
+        self._unshown.append(self.voxels())
+
+    def size(self, label: int) -> int:
+        """Return how many voxels of a moving label were published last."""
+        return int(self._sizes[self.ranks[label]])
+
+    def _rank(self, moving: tuple[int, ...]) -> None:
+        self.moving = moving
+        for label in moving:
+            self.ranks.setdefault(label, len(self.ranks) + 1)
+
+    def _relabel(self, ranks: dict[int, int]) -> None:
+        """Change the meaning of ranks. All that was shown with the old ones is written again."""
+        self._unshown += self.ground.take_shown()
+        self._sizes.fill(0)
+        self.ranks = ranks
+
+    def _ranks_of(self, values: np.ndarray) -> np.ndarray:
+        labels, places = np.unique(values, return_inverse=True)
+        moving = set(self.moving)
+        ranks = [self.ranks[label] if label in moving else 0 for label in labels.tolist()]
+        return np.array(ranks, np.int32)[places]
+
+    def _edit(self, voxels: np.ndarray, before: np.ndarray, after: np.ndarray) -> None:
+        held, pinned = self.ground.at(voxels)
+        ranks = self._ranks_of(after)
+        # What is erased from a shape was cut away on purpose, so the surface must stay out.
+        cut_away = np.isin(before, list(self.shapes)) & (~pinned | (held == 0))
+        self.ground.assign(voxels, ranks, (after != 0) | cut_away)
+        taken = (held != 0) & (held != ranks)
+        self._cuts += [(int(r), voxels[taken & (held == r)]) for r in np.unique(held[taken])]
+        self._unshown.append(voxels)
+
+    def _solid(self, painted: np.ndarray) -> set[int]:
+        """Return the labels with many interior voxels, and more of them than on the rim."""
+        shape, flat = self.array.shape, self.array.ravel()
+        strides = [step for step, n in zip(_strides(shape), shape, strict=True) if n > 1]
+        interior = dict.fromkeys(self.counts, 0)
+        for voxels in batches(painted, BATCH):
+            values = flat[voxels]
+            alike = np.ones(len(voxels), bool)
+            for step in strides:
+                alike &= flat.take(voxels - step, mode="clip") == values
+                alike &= flat.take(voxels + np.int64(step), mode="clip") == values
+            for label, count in zip(*np.unique(values[alike], return_counts=True), strict=True):
+                interior[int(label)] += int(count)
+        return {n for n, count in interior.items() if count >= max(LEAST_SHAPE, self.counts[n] / 2)}
+
+    def _drop_strays(self, rank: int, cut: np.ndarray) -> Iterator[None]:
+        """Look in growing boxes, since most edits are settled close by."""
+        shape, label = self.array.shape, list(self.ranks)[rank - 1]
+        whole, near = self.ground.bounds(rank), _bounds(cut, shape)
+        if whole is None or near is None:
+            return
+        limit, margin = boxes.union(whole, boxes.grown(near, 1, shape)), 6
+        assert limit is not None
+        while True:
+            box = _overlap(boxes.grown(near, margin, shape), limit)
+            corner = np.array([side.start for side in box])[:, np.newaxis]
+            pieces, _ = ndimage.label(self.ground.holding(rank, box))
+            beside = np.array(np.unravel_index(cut, shape)) - corner
+            last = np.array(lengths(box))[:, np.newaxis] - 1
+            steps = np.concatenate([np.eye(3, dtype=int), -np.eye(3, dtype=int)])[..., np.newaxis]
+            touching = np.unique([pieces[tuple(np.clip(beside + s, 0, last))] for s in steps])
+            touching = touching[touching != 0]
+            strays = np.setdiff1d(touching, pieces[self.array[box] == label])
+            faces = [
+                np.moveaxis(pieces, axis, 0)[end]
+                for axis, (side, most) in enumerate(zip(box, limit, strict=True))
+                for end, is_open in ((0, side.start > most.start), (-1, side.stop < most.stop))
+                if is_open
+            ]
+            if not any(np.isin(face, strays).any() for face in faces):
+                break
+            margin *= 5
+            yield
+        for slab in boxes.slabs(pieces.shape) if strays.size else ():
+            places = np.array(np.nonzero(np.isin(pieces[slab], strays))) + corner
+            places[0] += slab.start
+            self.ground.assign(np.asarray(np.ravel_multi_index(tuple(places), shape)), 0, False)
+
+
+def _strides(shape: tuple[int, ...]) -> tuple[int, int, int]:
+    return shape[1] * shape[2], shape[2], 1
+
+
+def _bounds(voxels: np.ndarray, shape: tuple[int, ...]) -> Box | None:
+    if not voxels.size:
+        return None
+    places = np.unravel_index(voxels, shape)
+    return boxes.between([axis.min() for axis in places], [axis.max() + 1 for axis in places])
+
+
+def _overlap(first: Box, second: Box) -> Box:
+    pairs = list(zip(first, second, strict=True))
+    return boxes.between(
+        [max(a.start, b.start) for a, b in pairs], [min(a.stop, b.stop) for a, b in pairs]
+    )
