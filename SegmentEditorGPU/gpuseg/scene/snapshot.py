@@ -1,0 +1,196 @@
+"""One look at the scene: all that a solver needs, in a form that the worker thread may use."""
+
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import slicer
+
+from .. import boxes
+from ..boxes import Box
+from ..errors import InputError
+from ..strokes import narrowest
+from .grid import LABELMAP, Grid, box_of, shape_of, within
+from .settings import Settings
+from .source import Source, Sources
+
+
+@dataclass(frozen=True)
+class Cast:
+    """The part that each segment plays, by ID."""
+
+    seeds: tuple[str, ...]  # given to the solver; where they overlap, the later one counts
+    objects: tuple[str, ...]  # those of `seeds` that the preview shows and Apply changes
+    background: str | None = None  # one of `seeds`
+    others: tuple[str, ...] = ()  # read for another purpose, such as pins
+
+
+@dataclass(frozen=True, eq=False)
+class Segments:
+    """Copies of the labelmaps that hold some segments."""
+
+    layers: tuple[tuple[Source, dict[str, int]], ...]  # each with its segments' values in it
+
+    @classmethod
+    def read(cls, segmentation: Any, wanted: Iterable[str], sources: Sources) -> "Segments":
+        """Read segments of a ``vtkSegmentation``. Empty ones are left out."""
+        shared: dict[str, tuple[Any, dict[str, int]]] = {}
+        for segment_id in wanted:
+            segment = segmentation.GetSegment(segment_id)
+            image = segment and segment.GetRepresentation(LABELMAP)
+            if image is not None:
+                _, values = shared.setdefault(image.GetAddressAsString(""), (image, {}))
+                values[segment_id] = segment.GetLabelValue()
+        layers = [(sources.layer(image), values) for image, values in shared.values()]
+        return cls(tuple((layer, values) for layer, values in layers if layer is not None))
+
+    def key(self, wanted: Iterable[str]) -> Hashable:
+        """Return a value that changes whenever these segments may have."""
+        return tuple((layer.key, tuple(values.items())) for layer, values in self._holding(wanted))
+
+    def reach(self, wanted: Iterable[str], limit: Box) -> Box | None:
+        """Return a part of `limit` outside which these segments have nothing."""
+        reach = None
+        for layer, _ in self._holding(wanted):
+            reach = boxes.union(reach, layer.reach(limit))
+        return reach
+
+    def merged(self, labels: Mapping[str, int], box: Box) -> np.ndarray:
+        """Return segments over `box` with the given labels. A later one covers an earlier one."""
+        ranks = {segment: rank for rank, segment in enumerate(labels, 1)}
+        result = np.zeros(shape_of(box), narrowest([len(labels), *labels.values()]))
+        for number, (layer, values) in enumerate(self._holding(labels)):
+            if part := layer.reach(box):
+                table = np.zeros(max(values.values()) + 2, result.dtype)  # strays get the last 0
+                table[list(values.values())] = [ranks[segment] for segment in values]
+                voxels, target = layer.view(part), result[within(part, box)]
+                painted = voxels != 0
+                found = table.take(voxels[painted].astype(np.intp), mode="clip")
+                target[painted] = np.maximum(target[painted], found) if number else found
+        if ranks != dict(labels):
+            painted = result != 0
+            result[painted] = np.array([0, *labels.values()], result.dtype)[result[painted]]
+        return result
+
+    def union(self, wanted: Iterable[str], box: Box) -> np.ndarray:
+        """Return which voxels of `box` belong to any of these segments."""
+        return self.merged({segment: n for n, segment in enumerate(wanted, 1)}, box) != 0
+
+    def _holding(self, wanted: Iterable[str]) -> list[tuple[Source, dict[str, int]]]:
+        chosen = set(wanted)
+        layers = [
+            (layer, {segment: value for segment, value in values.items() if segment in chosen})
+            for layer, values in self.layers
+        ]
+        return [(layer, values) for layer, values in layers if values]
+
+
+@dataclass(frozen=True)
+class Masking:
+    """The Segment Editor's editable area and intensity range."""
+
+    inside: bool  # whether `segments` are the editable area, or are kept out of it
+    segments: tuple[str, ...]
+    intensity: tuple[float, float] | None
+    spares_edited: bool  # whether the area is outside segments, other than the edited one
+
+    @classmethod
+    def read(cls, editor_node: Any, edited: Sequence[str]) -> "Masking":
+        """Read the masking for a change to the `edited` segments, which do not bar themselves."""
+        node, modes = editor_node.GetSegmentationNode(), slicer.vtkMRMLSegmentationNode
+        everything = list(node.GetSegmentation().GetSegmentIDs())
+        visible = visible_segments(node)
+        inside, segments = {
+            modes.EditAllowedInsideAllSegments: (True, everything),
+            modes.EditAllowedInsideVisibleSegments: (True, visible),
+            modes.EditAllowedInsideSingleSegment: (True, [editor_node.GetMaskSegmentID() or ""]),
+            modes.EditAllowedOutsideAllSegments: (False, everything),
+            modes.EditAllowedOutsideVisibleSegments: (False, visible),
+        }.get(editor_node.GetMaskMode(), (False, []))
+        spares_edited = not inside and bool(segments)
+        if spares_edited:
+            segments = [segment for segment in segments if segment not in edited]
+        low, high = editor_node.GetSourceVolumeIntensityMaskRange()
+        intensity = (low, high) if editor_node.GetSourceVolumeIntensityMask() else None
+        return cls(inside, tuple(segments), intensity, spares_edited)
+
+
+@dataclass(frozen=True, eq=False)
+class Snapshot:
+    """The scene at one moment."""
+
+    grid: Grid
+    extent: Box  # what the editor can paint
+    images: tuple[Source, ...]  # the source volume, then further channels
+    inputs: dict[str, tuple[Source, ...]]  # the other chosen nodes, by role
+    table: tuple[str, ...]  # the IDs of all segments, in order
+    segments: Segments
+    cast: Cast
+    masking: Masking
+    options: Any
+    choices: Any
+
+    @classmethod
+    def read(
+        cls,
+        editor_node: Any,
+        geometry: Any,
+        cast: Cast,
+        settings: Settings,
+        nodes: Mapping[str, Sequence[Any]],
+        sources: Sources,
+    ) -> "Snapshot":
+        """Read the scene. This copies the labelmaps that have changed, and computes nothing."""
+        segmentation = editor_node.GetSegmentationNode().GetSegmentation()
+        if segmentation.GetSourceRepresentationName() != LABELMAP:
+            raise InputError(
+                "The segmentation is not stored as a binary labelmap. "
+                "Make that its source representation, in the Segmentations module."
+            )
+        extent = box_of(geometry)
+        if extent is None:
+            raise InputError("The segmentation's geometry is empty. Set it from the volume.")
+        inputs = {
+            role: tuple(map(sources.roi if role == "roi" else sources.volume, chosen))
+            for role, chosen in nodes.items()
+        }
+        images = (sources.volume(editor_node.GetSourceVolumeNode()), *inputs.pop("channels"))
+        masking = Masking.read(editor_node, cast.seeds)
+        wanted = [*cast.seeds, *cast.others, *masking.segments]
+        segments = Segments.read(segmentation, wanted, sources)
+        choices = settings.choices.replace(opacity=1)  # it is no concern of the worker's
+        grid, table = Grid.of(geometry), tuple(segmentation.GetSegmentIDs())
+        options = settings.options
+        return cls(grid, extent, images, inputs, table, segments, cast, masking, options, choices)
+
+    @property
+    def image_key(self) -> Hashable:
+        """Changes whenever the image on the grid may have."""
+        return self.grid, *(image.key for image in self.images)
+
+    @property
+    def fingerprint(self) -> tuple[float, ...]:
+        """Numbers that tell this image from others, and that saving changes only by rounding."""
+        return tuple(number for image in self.images for number in image.fingerprint)
+
+    def input_key(self, role: str) -> Hashable:
+        """Return a value that changes whenever the nodes in a role may have."""
+        return tuple(source.key for source in self.inputs[role])
+
+    def same_as(self, other: "Snapshot") -> bool:
+        """Return whether both must give the same result."""
+        return self._key == other._key
+
+    @property
+    def _key(self) -> tuple[Any, ...]:
+        read = [*self.cast.seeds, *self.cast.others, *self.masking.segments]
+        nodes = [self.image_key, *map(self.input_key, self.inputs), self.segments.key(read)]
+        return self.extent, nodes, self.cast, self.masking, self.options, self.choices
+
+
+def visible_segments(node: Any) -> list[str]:
+    """Return the IDs of the segments whose eye is open, in the order of the table."""
+    display = node.GetDisplayNode()
+    everything = node.GetSegmentation().GetSegmentIDs()
+    return [s for s in everything if display is None or display.GetSegmentVisibility(s)]

@@ -1,0 +1,93 @@
+"""Surfaces for the 3D preview, by flying edges. They are made on the worker, as plain arrays."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import vtk
+from scipy import ndimage
+from vtk.util import numpy_support
+
+from .. import boxes
+from ..boxes import Box
+from .grid import Grid, bounds_of, padded, reframed, shifted, start_of, within, wrap
+
+SLAB = 1 << 19  # voxels a call: VTK keeps the GIL, so no call may be long
+
+
+@dataclass(frozen=True, eq=False)
+class Mesh:
+    """Triangles in the segmentation's coordinates."""
+
+    points: np.ndarray
+    normals: np.ndarray
+    labels: np.ndarray  # of each point
+    triangles: np.ndarray
+
+
+def mesh_of_fields(fields: Iterable[tuple[int, Box, np.ndarray]], grid: Grid) -> Mesh | None:
+    """Return where fields cross 0. Each has a label and a box, and is positive inside."""
+    pieces = [piece for field in fields for piece in _pieces(*field, grid.matrix)]
+    if not pieces:
+        return None
+    firsts = np.cumsum([0, *(len(piece.points) for piece in pieces)])
+    return Mesh(
+        np.concatenate([piece.points for piece in pieces]),
+        np.concatenate([piece.normals for piece in pieces]),
+        np.concatenate([piece.labels for piece in pieces]),
+        np.concatenate([p.triangles + first for p, first in zip(pieces, firsts, strict=False)]),
+    )
+
+
+def mesh_of_labels(labels: np.ndarray, box: Box, wanted: Iterable[int], grid: Grid) -> Mesh | None:
+    """Return the surfaces of the wanted labels of an array over `box`."""
+    chosen = set(wanted)
+    bounds: dict[int, Box | None] = {}
+    for slab in boxes.slabs(labels.shape, SLAB):
+        for label, found in enumerate(ndimage.find_objects(labels[slab]), 1):
+            if found is not None and label in chosen:
+                part = shifted(found, np.array([slab.start, 0, 0]))
+                bounds[label] = boxes.union(bounds.get(label), part)
+    fields = (
+        (label, shifted(part, start_of(box)), (labels[part] == label).view(np.int8) * 2 - 1)
+        for label, part in bounds.items()
+        if part is not None
+    )
+    return mesh_of_fields(fields, grid)
+
+
+def _pieces(label: int, box: Box, field: np.ndarray, matrix: np.ndarray) -> Iterator[Mesh]:
+    inside = bounds_of(field > 0, box)
+    if inside is None:
+        return
+    around = padded(inside, 1)
+    values = _closed(field, box, around)
+    edges = vtk.vtkFlyingEdges3D()
+    edges.SetValue(0, 0.0)
+    edges.ComputeScalarsOff()
+    axes = matrix[:3, :3].astype(np.float32)
+    for slab in boxes.slabs((len(values) - 1, *values.shape[1:]), SLAB):
+        depths = slice(around[0].start + slab.start, around[0].start + slab.stop + 1)
+        part = (depths, around[1], around[2])
+        edges.SetInputData(wrap(values[within(part, around)], part, vtk.vtkImageData()))
+        edges.Update()
+        surface = edges.GetOutput()
+        if not surface.GetNumberOfPolys():
+            continue
+        points = numpy_support.vtk_to_numpy(surface.GetPoints().GetData())
+        normals = numpy_support.vtk_to_numpy(surface.GetPointData().GetNormals())
+        corners = numpy_support.vtk_to_numpy(surface.GetPolys().GetConnectivityArray())
+        normals = normals @ np.linalg.inv(axes)
+        normals /= np.maximum(np.linalg.norm(normals, axis=1, keepdims=True), 1e-20)
+        winding = 1 if np.linalg.det(axes) > 0 else -1
+        yield Mesh(
+            points @ axes.T + matrix[:3, 3].astype(np.float32),
+            normals,
+            np.full(len(points), label, np.int16),
+            corners.reshape(-1, 3)[:, ::winding].astype(np.int64),
+        )
+
+
+def _closed(field: np.ndarray, box: Box, around: Box) -> np.ndarray:
+    """Return the field over `around`. It is negative beyond `box`, so that the surface closes."""
+    return reframed(field + 1, box, around) - 1
