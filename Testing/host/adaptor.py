@@ -120,13 +120,8 @@ class qSlicerSegmentEditorScriptedEffect(QtCore.QObject):
         self.node.SetDisableModifiedEvent(disabled)
         self.node.InvokeCustomModifiedEvent(self.node.EffectParameterModified)
 
-    def nodeReference(self, name):
-        return self.node.GetNodeReference(f"{self.name}.{name}") or self.node.GetNodeReference(name)
-
-    def setNodeReference(self, name, node):
-        if node is not self.node.GetNodeReference(f"{self.name}.{name}"):
-            self.node.SetNodeReferenceID(f"{self.name}.{name}", node.GetID() if node else None)
-            self.node.InvokeCustomModifiedEvent(self.node.EffectParameterModified)
+    def selectEffect(self, name):
+        self.editor.setActiveEffectByName(name)
 
     def referenceGeometryImage(self):
         logic = self.editor.logic

@@ -18,7 +18,7 @@ class Members:
 
 
 QT = {
-    "QObject": Members(properties="objectName", methods="blockSignals deleteLater"),
+    "QObject": Members(properties="objectName", methods="deleteLater inherits"),
     "QTimer": Members(
         "QObject", "interval", "start stop isActive setSingleShot isSingleShot", "timeout()"
     ),
@@ -34,16 +34,18 @@ QT = {
     "QComboBox": Members(
         "QWidget",
         "count currentIndex currentText",
-        "addItem clear",
-        "currentIndexChanged(int)",
+        "addItems clear",
+        "activated(int)",
     ),
+    "QListWidget": Members(
+        "QFrame", "count", "addItems clear item", "itemChanged(QListWidgetItem*)"
+    ),
+    "QListWidgetItem": Members(methods="setText checkState setCheckState"),
     "QProgressBar": Members("QWidget", "value minimum maximum"),
     "QSlider": Members("QWidget", "value minimum maximum sliderDown", "", "valueChanged(int)"),
-    "QLayout": Members("QObject", methods="addWidget removeWidget count"),
-    "QVBoxLayout": Members("QLayout"),
-    "QHBoxLayout": Members("QLayout"),
-    "QFormLayout": Members("QLayout"),
+    "QLayout": Members("QObject", methods="addWidget"),
 }
+QT_ENUMS = ("Checked", "Unchecked")  # of qt.Qt
 
 CTK = {
     "ctkSliderWidget": Members(
@@ -66,13 +68,13 @@ SLICER = {
         "QWidget",
         "nodeTypes noneEnabled noneDisplay addEnabled removeEnabled showChildNodeTypes",
         "setMRMLScene mrmlScene currentNode setCurrentNode",
-        "currentNodeChanged(vtkMRMLNode*)",
+        "currentNodeChanged(vtkMRMLNode*) nodeActivated(vtkMRMLNode*)",
     ),
     "qSlicerSegmentEditorScriptedEffect": Members(
         "QObject",
         "name title perSegment requireSegments showEffectCursorInSliceView",
         "setPythonSource self active scene parameterSetNode optionsFrame addOptionsWidget "
-        "parameter parameterDefined setParameter nodeReference setNodeReference "
+        "parameter parameterDefined setParameter selectEffect "
         "referenceGeometryImage saveStateForUndo modifySegmentByLabelmap updateGUIFromMRML",
     ),
 }
@@ -83,7 +85,7 @@ MODIFICATION_MODES = tuple(f"ModificationMode{m}" for m in ("Set", "Add", "Remov
 # The application around the effects, which registration, the self-test and scripts use.
 APPLICATION = {
     "qSlicerApplication": Members(
-        "QObject", "temporaryPath", "processEvents", "startupCompleted()"
+        "QObject", "temporaryPath", "processEvents", "startupCompleted() aboutToQuit()"
     ),
     "qSlicerScriptedLoadableModule": Members(
         "QObject",

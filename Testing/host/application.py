@@ -22,6 +22,7 @@ _LONGEST_IDLE_MS = 20
 
 class qSlicerApplication(QtCore.QObject):
     startupCompleted = QtCore.Signal()
+    aboutToQuit = QtCore.Signal()
     temporaryPath = stored(str, "temporaryPath", "")
 
     def processEvents(self):
@@ -50,8 +51,11 @@ class Slicer:
         self.dialogs = []  # the text of every dialog shown
         self.translated = set()  # every text that went through slicer.i18n.tr
         self.held = []  # seconds for which each round of events kept the main thread
+        self.status_bar = []  # every text shown there
+        self.editor = None  # the Segment Editor module's, once it is open
         self.editors = []
         self.loaded_modules = {}
+        self._folders = []
 
     def __enter__(self):
         os.environ.setdefault("QT_QPA_PLATFORM", "offscreen")
@@ -64,9 +68,8 @@ class Slicer:
             self.factory = qSlicerSegmentEditorEffectFactory()
             self._make_scene()
             stack.enter_context(modules.installed(self))
-            sys.path.append(str(self.folder))
             stack.callback(self._unload_modules)
-            self._load_modules()
+            self.load_modules(self.folder)
             self.qt_object.startupCompleted.emit()
             self._open_editor()
             stack.callback(self._release_scene)
@@ -82,7 +85,15 @@ class Slicer:
         else:
             error.add_note("\n".join(["Slicer's log:", *log.take()]))
 
+    def load_modules(self, folder):
+        """Every file at the top of the folder is a module, and holds a class of its own name."""
+        sys.path.append(str(folder))
+        self._folders.append(Path(folder))
+        for path in sorted(Path(folder).glob("*.py")):
+            log.call_and_log(self._load_module, path)
+
     def quit(self):
+        self.qt_object.aboutToQuit.emit()
         for editor in list(self.editors):
             editor.deleteLater()
         QtCore.QCoreApplication.sendPostedEvents(None, QtCore.QEvent.Type.DeferredDelete)
@@ -144,11 +155,6 @@ class Slicer:
         files.SetCacheManager(cache)
         self.scene.SetDataIOManager(files)
 
-    def _load_modules(self):
-        """Every file at the top of the folder is a module, and holds a class of its own name."""
-        for path in sorted(self.folder.glob("*.py")):
-            log.call_and_log(self._load_module, path)
-
     def _load_module(self, path):
         parent = qSlicerScriptedLoadableModule()
         module_class = getattr(execute_as_module(path.stem, path), path.stem)
@@ -157,9 +163,10 @@ class Slicer:
     def _unload_modules(self):
         """Forget what was imported from the folder, except the core, which holds no Qt."""
         sys.path.reverse()
-        sys.path.remove(str(self.folder))
+        for folder in self._folders:
+            sys.path.remove(str(folder))
         sys.path.reverse()
-        names = {path.stem for path in self.folder.iterdir()} - {"gpuseg"}
+        names = {path.stem for folder in self._folders for path in folder.iterdir()} - {"gpuseg"}
         for name in [name for name in sys.modules if name.partition(".")[0] in names]:
             del sys.modules[name]
 
@@ -171,6 +178,7 @@ class Slicer:
         self.editor.setMRMLScene(self.scene)
         self.editor.setMRMLSegmentEditorNode(self.scene.AddNode(node))
         self.editor.show()
+        self.factory.effectRegistered.connect(lambda _name: self.editor.updateEffectList())
         self._closing = self.scene.AddObserver(
             self.scene.StartCloseEvent, lambda *_: self.editor.setSegmentationNode(None)
         )

@@ -53,6 +53,12 @@ def _child_widget_variables(widget):
 
 
 @contextlib.contextmanager
+def _wait_cursor():
+    slicer.app.processEvents()
+    yield
+
+
+@contextlib.contextmanager
 def installed(application):
     """Make this process look like Slicer to Python code, and afterwards like itself again."""
     modes = {name: value for value, name in enumerate(api.MODIFICATION_MODES)}
@@ -65,8 +71,9 @@ def installed(application):
     def module_widget(name):
         return {"SegmentEditor": types.SimpleNamespace(editor=wrap(application.editor))}[name]
 
+    enums = types.SimpleNamespace(**{name: getattr(QtCore.Qt, name) for name in api.QT_ENUMS})
     modules = [
-        _module("qt", **{name: expose(_qt_class(name)) for name in api.QT}),
+        _module("qt", Qt=enums, **{name: expose(_qt_class(name)) for name in api.QT}),
         _module("ctk", **{name: expose(widgets.CUSTOM[name]) for name in api.CTK}),
         _module("slicer.i18n", tr=application.translate, translate=lambda _context, text: text),
         _module(
@@ -103,7 +110,9 @@ def installed(application):
         "confirmOkCancelDisplay": application.ask,
         "confirmYesNoDisplay": application.ask,
         "infoDisplay": application.tell,
-        "WaitCursor": contextlib.nullcontext,
+        "WaitCursor": _wait_cursor,
+        "mainWindow": lambda: wrap(application.editor),
+        "showStatusMessage": lambda text, duration=0: application.status_bar.append(text),
         "pip_install": lambda requirements: application.pip(requirements),
     }
     with mock.patch.dict(vars(slicer), in_slicer), mock.patch.dict(vars(slicer.util), in_util):

@@ -1,5 +1,6 @@
 """PythonQt's view of Qt objects, laid over PySide6."""
 
+import enum
 import functools
 import inspect
 import threading
@@ -146,6 +147,6 @@ def unwrap(value):
         return value._live_target()
     if isinstance(value, list | tuple):
         return [unwrap(item) for item in value]
-    if type(value) in _PLAIN or isinstance(value, vtk.vtkObjectBase):
+    if type(value) in _PLAIN or isinstance(value, vtk.vtkObjectBase | enum.Enum):
         return value
     raise ValueError(f"PythonQt cannot pass {value!r} to C++")

@@ -45,6 +45,7 @@ class User:
         """Select the segment, which is added if new, and make one stroke with Paint."""
         if self.segmentation.GetSegmentation().GetSegment(name) is None:
             self.editor.logic.AddEmptySegment(name)
+            self.segmentation.GetSegmentation().GetSegment(name).SetName(name)
         self._stroke("Paint", name, where, self.editor.logic.ModificationModeAdd)
 
     def erase(self, name, where):
@@ -126,6 +127,13 @@ class User:
             assert index >= 0, f"{name} offers {[box.itemText(n) for n in range(box.count())]}"
             box.setCurrentIndex(index)
             box.activated.emit(index)
+        self._finish(began)
+
+    def tick(self, name, text, ticked):
+        """Tick or untick an item of a list."""
+        (item,) = self._usable(name).findItems(text, QtCore.Qt.MatchFlag.MatchExactly)
+        began = time.perf_counter()
+        item.setCheckState(QtCore.Qt.Checked if ticked else QtCore.Qt.Unchecked)
         self._finish(began)
 
     def _revealed(self, name):

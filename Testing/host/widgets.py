@@ -121,15 +121,30 @@ class ctkCollapsibleGroupBox(QtWidgets.QGroupBox):
     def _expand(self, expanded):
         self.setMaximumHeight(_NO_HEIGHT_LIMIT if expanded else self.fontMetrics().height() + 4)
 
+    def paintEvent(self, _event):
+        """Draw an arrow in place of the check box, as CTK does."""
+        styles = QtWidgets.QStyle
+        painter, option = QtWidgets.QStylePainter(self), QtWidgets.QStyleOptionGroupBox()
+        self.initStyleOption(option)
+        if not self.isChecked():
+            option.subControls &= ~styles.SC_GroupBoxFrame
+        painter.drawComplexControl(styles.CC_GroupBox, option)
+        box = self.style().subControlRect(styles.CC_GroupBox, option, styles.SC_GroupBoxCheckBox)
+        painter.fillRect(box.adjusted(-1, -1, 1, 1), self.palette().window())
+        option.rect = box
+        arrow = styles.PE_IndicatorArrowDown if self.isChecked() else styles.PE_IndicatorArrowRight
+        painter.drawPrimitive(arrow, option)
+
     collapsed = Property(
         bool, lambda self: not self.isChecked(), lambda self, value: self.setChecked(not value)
     )
 
 
 class qMRMLNodeComboBox(QtWidgets.QWidget):
-    """Follows the scene, and like the real one, signals when its node is removed."""
+    """Follows the scene, and like the real one, moves to a neighbour when its node is removed."""
 
     currentNodeChanged = Signal(object)
+    nodeActivated = Signal(object)
 
     def __init__(self, parent=None):
         super().__init__(parent)
@@ -141,11 +156,11 @@ class qMRMLNodeComboBox(QtWidgets.QWidget):
         self.setEnabled(False)
         self._scene = self._current = None
         self._nodes, self._observations = [], []
+        self.destroyed.connect(lambda: self._stop_observing())
 
     def setMRMLScene(self, scene):
-        for observation in self._observations:
-            self._scene.RemoveObserver(observation)
-        self._scene, self._observations = scene, []
+        self._stop_observing()
+        self._scene = scene
         if scene is not None:
             events = (slicer.vtkMRMLScene.NodeAddedEvent, slicer.vtkMRMLScene.NodeRemovedEvent)
             self._observations = [scene.AddObserver(event, self._refill) for event in events]
@@ -166,15 +181,24 @@ class qMRMLNodeComboBox(QtWidgets.QWidget):
             self._current = node
             self.currentNodeChanged.emit(node)
 
+    def _stop_observing(self):
+        while self._observations:
+            self._scene.RemoveObserver(self._observations.pop())
+
     def _pick(self, index):
         self.setCurrentNode(self._nodes[index])
+        self.nodeActivated.emit(self._current)
 
     def _refill(self, *_event):
         nodes = self._scene.GetNodes() if self._scene else ()
+        place = self.box.currentIndex()
         self._nodes = [None] * self.noneEnabled + [node for node in nodes if self._offers(node)]
         self.box.clear()
         self.box.addItems([node.GetName() if node else self.noneDisplay for node in self._nodes])
-        self.setCurrentNode(self._current)
+        gone = self._current is not None and self._current not in self._nodes and self._nodes
+        self.setCurrentNode(
+            self._nodes[min(place, len(self._nodes) - 1)] if gone else self._current
+        )
 
     def _offers(self, node):
         if self.showChildNodeTypes:

@@ -1,0 +1,33 @@
+"""A running Slicer, and someone at each effect."""
+
+import sys
+
+import pytest
+
+from effects.stage import EFFECTS, Operator
+from host import Slicer
+
+
+@pytest.fixture
+def app():
+    with Slicer() as application:
+        yield application
+
+
+@pytest.fixture
+def no_cuda(monkeypatch):
+    """CuPy does not load, whatever this machine has."""
+    monkeypatch.setitem(sys.modules, "gpuseg.backends.cuda", None)
+    monkeypatch.setattr("gpuseg.backends.choice._drivers", {})
+
+
+@pytest.fixture(params=EFFECTS)
+def newcomer(request, app):
+    """Has loaded the phantom, and painted nothing."""
+    return Operator(app, request.param)
+
+
+@pytest.fixture
+def user(newcomer):
+    """Has painted, and has the panel open."""
+    return newcomer.prepare()

@@ -1,0 +1,107 @@
+"""What the user is asked on first use, and what happens then. No test here runs pip."""
+
+import subprocess
+
+import pytest
+
+from effects.stage import CUT, LEFT, LEVEL_SET, Operator, dice
+from gpuseg import installation
+from gpuseg.installation import Computer, Nvidia
+
+WITH_NVIDIA = Computer("win32", "AMD64", (2, 4), Nvidia(13, (8, 9)))
+MAC = Computer("darwin", "x86_64", (2, 4), None)
+
+
+class FreshSlicer:
+    """Has no package of ours until pip is asked for it."""
+
+    def __init__(self, app, monkeypatch):
+        self.computer, self.online = WITH_NVIDIA, True
+        self.requested, self.installed = [], []
+        monkeypatch.setattr(installation, "is_installed", self.has)
+        monkeypatch.setattr(Computer, "this", lambda: self.computer)
+        app.pip = self.pip
+
+    def has(self, package):
+        name = {"sklearn": "scikit-learn"}.get(package.module, package.module)
+        return any(requirement.startswith(name) for requirement in self.installed)
+
+    def pip(self, arguments):
+        assert "--only-binary=:all:" in arguments and "--constraint" in arguments
+        requirements = [word for word in arguments if ">=" in word or "==" in word]
+        self.requested += requirements
+        if not self.online:
+            raise subprocess.CalledProcessError(1, "pip install")
+        self.installed += requirements
+
+
+@pytest.fixture
+def fresh(app, monkeypatch):
+    return FreshSlicer(app, monkeypatch)
+
+
+def test_start_asks_once_then_installs_and_runs(fresh, user, app):
+    assert not app.dialogs
+    app.answers = [True, True]
+    user.start()
+    assert "Numba" in app.dialogs[0] and "CuPy (CUDA 13)" in app.dialogs[1]
+    assert fresh.installed == [
+        "numba>=0.60",
+        "cupy-cuda13x>=14",
+        "cuda-toolkit[cudart,nvrtc]==13.*",
+    ]
+    assert dice(user.preview(), LEFT) > 0.9
+    user.press("cancel")
+    user.start()
+    assert len(app.dialogs) == 2
+    assert not user.can_use("installGpu")
+
+
+@pytest.mark.parametrize(
+    ("name", "button"), [("SCAPE", "start"), ("SCAPE", "findEdges"), (LEVEL_SET, "step")]
+)
+def test_declining_installs_nothing_and_says_what_is_needed(fresh, app, name, button):
+    user = Operator(app, name).prepare()
+    app.answers = [False]
+    user.press(button)
+    assert "Numba is needed" in user.read("problem")
+    assert not fresh.requested and not user.session.active
+
+
+def test_offline_the_panel_says_so_and_a_later_try_works(fresh, app):
+    user = Operator(app, LEVEL_SET).prepare()
+    fresh.online, app.answers = False, [True, False]
+    user.press_start()
+    assert "Numba could not be installed. Check the internet" in user.read("problem")
+    fresh.online, app.answers = True, [True, False]
+    user.start()
+    assert user.read("problem") == ""
+    assert dice(user.preview(), LEFT) > 0.9
+
+
+def test_a_mac_without_a_numba_wheel_is_offered_pyopencl_alone(fresh, app):
+    fresh.computer, app.answers = MAC, [True]
+    Operator(app, LEVEL_SET).prepare().start()
+    assert fresh.installed == ["pyopencl>=2024.1"]
+
+
+def test_gpu_support_can_be_added_later(fresh, app):
+    fresh.installed = ["numba"]
+    user = Operator(app, LEVEL_SET).prepare()
+    app.answers = [False, True]
+    user.press("installGpu")
+    assert not fresh.requested and user.read("problem") == ""
+    user.press("installGpu")
+    assert fresh.requested[0] == "cupy-cuda13x>=14"
+    assert not user.can_use("installGpu")
+
+
+def test_the_random_forest_asks_for_scikit_learn(fresh, app):
+    user = Operator(app, CUT).prepare()
+    app.answers = [False, True]
+    user.set("dataTerm", "Random forest")
+    assert "scikit-learn is needed" in user.read("problem")
+    assert user.widget("dataTerm").currentText() == "Histograms"
+    user.set("dataTerm", "Random forest")
+    assert fresh.installed == ["scikit-learn>=1.5"]
+    assert user.session.options.data_term == "forest"
