@@ -46,7 +46,7 @@ def around(array: np.ndarray) -> Box | None:
     return between((k[0], j[0], i[0]), (k[-1] + 1, j[-1] + 1, i[-1] + 1))
 
 
-def slabs(shape: Sequence[int], voxels: int = 1 << 18) -> list[slice]:
-    """Cut the first axis into runs of about `voxels` voxels, one slice at least."""
-    depth = max(1, voxels // (shape[1] * shape[2]))
+def slabs(shape: Sequence[int], voxels: int = 1 << 18, least: int = 1) -> list[slice]:
+    """Cut the first axis into runs of about `voxels` voxels, `least` slices at least."""
+    depth = max(least, voxels // (shape[1] * shape[2]))
     return [slice(k, min(k + depth, shape[0])) for k in range(0, shape[0], depth)]

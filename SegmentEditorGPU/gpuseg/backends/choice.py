@@ -3,7 +3,7 @@
 import importlib
 import os
 import threading
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from pathlib import Path
 from typing import Any, TypeVar
@@ -69,6 +69,15 @@ class Backend:
         for helper in started:
             helper.result()
         return results
+
+    def rounds(
+        self, function: Callable[[ItemT], object], items: Sequence[ItemT], each: int = 2
+    ) -> Iterator[float]:
+        """Like `map`, but yield the share done whenever every thread has had `each` items."""
+        size = each * self.threads
+        for start in range(0, len(items), size):
+            self.map(function, items[start : start + size])
+            yield min((start + size) / len(items), 1.0)
 
     def close(self) -> None:
         """End the threads. They start again when needed."""

@@ -27,6 +27,9 @@ def _compiler(**flags: Any) -> Callable[[Function], Function]:
 
 
 kernel = _compiler()
+# Cannot allocate, and in return counts no references: passing an array to an inlined helper
+# otherwise costs two atomic operations.
+lean_kernel = _compiler(_nrt=False)
 # May reorder and fuse float arithmetic, which lets loops vectorise. Inputs must be finite.
 fast_kernel = _compiler(fastmath=True)
 inline: Callable[[Function], Function] = numba.njit(inline="always", error_model="numpy")

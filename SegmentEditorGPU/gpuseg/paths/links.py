@@ -1,0 +1,38 @@
+"""What it costs to step from a voxel to its neighbour."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+MAX_LINK = 65_535  # of each of a link's two parts
+
+
+@dataclass(frozen=True)
+class Links:
+    """Whole, symmetric costs of at least 1.
+
+    The link from p to the next voxel q along an axis costs
+    ``tables[axis, codes[p], codes[q]] + extra[axis][p]``. Costs that follow from one code a voxel
+    need no `extra`, and so no memory for each link.
+    """
+
+    codes: np.ndarray  # uint8 (k, j, i)
+    tables: np.ndarray  # uint16 (3, 256, 256), symmetric, at least 1
+    extra: np.ndarray | None = None  # uint16 (3, k, j, i)
+
+    @classmethod
+    def explicit(cls, costs: np.ndarray) -> "Links":
+        """Return links from their costs: (3, k, j, i), each to the next voxel along the axis."""
+        extra = (np.maximum(costs, 1) - 1).astype(np.uint16, copy=False)
+        return cls(np.zeros(costs.shape[1:], np.uint8), np.ones((3, 256, 256), np.uint16), extra)
+
+    def at(self, axis: int, voxels: np.ndarray) -> np.ndarray:
+        """Return the costs from flat `voxels` to the next ones along `axis`, which must exist."""
+        codes, stride = self.codes.ravel(), int(np.prod(self.codes.shape[axis + 1 :]))
+        costs = self.tables[axis, codes[voxels], codes[voxels + stride]].astype(np.int32)
+        return costs if self.extra is None else costs + self.extra[axis].ravel()[voxels]
+
+    @property
+    def highest(self) -> int:
+        """A cost that no link exceeds."""
+        return int(self.tables.max()) + (0 if self.extra is None else int(self.extra.max()))
