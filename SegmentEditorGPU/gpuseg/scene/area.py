@@ -40,9 +40,9 @@ def box_around(bounds: Box, spacing: Sequence[float]) -> Box:
     to be about as deep as it is wide.
     """
     span, steps = np.array(shape_of(bounds)), np.array(spacing)
-    width = np.max((span - 1) * steps)
+    width = np.max(span * steps)
     flat = (span == 1) | (span * steps < FLAT * width)
-    guessed = np.where(flat, (GUESSED_SPAN * width / steps - (span - 1)) / 2, 0).astype(int)
+    guessed = np.where(flat, (GUESSED_SPAN * width / steps - span) / 2, 0).astype(int)
     return padded(bounds, np.maximum(_margin(bounds), guessed))
 
 

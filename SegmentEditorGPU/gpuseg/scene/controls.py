@@ -74,9 +74,11 @@ class Controls:
         self._store.update(self._required_node(), choices=self.choices.replace(**choices))
 
     def load_settings(self, stored: Mapping[str, Any]) -> None:
-        """Take the options and choices from ``settings.to_dict()`` of another scene."""
-        read = self.settings.like(stored)
-        self._store.update(self._required_node(), options=read.options, choices=read.choices)
+        """Take over ``settings.to_dict()`` of another scene.
+
+        What was learned there is used only if the scan and the strokes are the same here.
+        """
+        self._store.update(self._required_node(), **vars(self.settings.like(stored)))
 
     def nodes(self, role: str) -> list[Any]:
         """Return the nodes in one of `roles`."""

@@ -127,11 +127,10 @@ class CutSession(Session):
         """An outer segment that held its inner one keeps it, and one that was a shell stays so."""
         parts, segments = super()._parts(result), result.task.snapshot.segments
         for inner, label in result.label_of.items():
-            for outer in self._around(inner):
-                held = result.task.seeds == label
-                if outer in parts and held.any():
-                    if segments.union([outer], result.box)[held].mean() > 0.5:
-                        parts[outer].append(label)
+            for outer in set(self._around(inner)) & set(parts):
+                shared = segments.union([outer], result.box)[result.task.seeds == label]
+                if 2 * np.count_nonzero(shared) > shared.size:
+                    parts[outer].append(label)
         return parts
 
     def _around(self, segment: str) -> list[str]:

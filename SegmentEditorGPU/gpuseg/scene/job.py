@@ -5,6 +5,7 @@ Nothing here touches the scene.
 
 import dataclasses
 import time
+import traceback
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
@@ -85,7 +86,7 @@ class Job:
         self.solver: Any = None
         self.task: Task | None = None  # what the solver was last given
         self.error: Exception | None = None
-        self._learned = learned
+        self._stored = self._learned = learned
         self._snapshot: Snapshot | None = None
         self._array_keys: dict[str, Any] = {}
         self._labels_given: Mapping[str, int] = {}
@@ -131,7 +132,7 @@ class Job:
     def update(self, snapshot: Snapshot) -> None:
         """Bring the solver up to date with the scene."""
         self._snapshot = snapshot
-        task = plan(snapshot, self._learned, self._known(), self.task, crops=self.crops)
+        task = plan(snapshot, self._learned, self.task, crops=self.crops, serves=self._serves)
         self._labels_given = task.learned.labels
         self._give(task)
 
@@ -169,7 +170,8 @@ class Job:
 
     def fail(self, error: Exception) -> None:
         """Give up until the next snapshot. Bad input alone does not cost the solver its state."""
-        self.error = error.with_traceback(None) if isinstance(error, MemoryError) else error
+        self.error = error
+        traceback.clear_frames(error.__traceback__)  # their variables would hold on to the memory
         if not isinstance(error, InputError):
             self.close()
 
@@ -181,17 +183,18 @@ class Job:
 
     # Internals.
 
-    def _known(self) -> frozenset[int] | None:
-        """Return the labels of the model, which is forgotten if it cannot be read."""
-        if self._learned is None or self._learned.model is None:
-            return None
-        if self._model is None:
-            try:
-                self._model = self.solver_type.model_type.from_dict(self._learned.model)
-            except InputError:
-                self._learned = None
-                return None
-        return frozenset(self._model.labels)
+    def _serves(self, painted: frozenset[int], checksum: int) -> bool:
+        """Return whether what has been learned can be kept for these strokes."""
+        learned = self._learned
+        if learned is None or learned.model is None:
+            return False
+        if learned is self._stored and learned.strokes != checksum:
+            return False
+        try:
+            model = self._model or self.solver_type.model_type.from_dict(learned.model)
+        except InputError:  # damaged, or of a later release
+            return False
+        return not self.crops or painted <= set(model.labels)  # a new label needs a new box
 
     def _give(self, task: Task) -> None:
         earlier = self.task

@@ -4,10 +4,12 @@ from typing import Any
 
 import numpy as np
 
+from .. import boxes
+from ..boxes import Box
 from ..errors import InputError
 from ..levelset import LevelSet, LevelSetOptions
 from .editor import Editor
-from .grid import shifted, start_of
+from .grid import shifted, start_of, within
 from .job import STEP, Job, Overlay
 from .session import Session
 from .settings import Learned
@@ -16,6 +18,8 @@ from .status import State
 from .surface import Mesh, mesh_of_fields
 from .task import Task
 
+WHOLE_OVERLAY = 1 << 24  # voxels; in a larger volume the speed is shown only near the surface
+OVERLAY_MARGIN = 48
 SPEED_BANDS = (
     ("shrinks fast", (0.85, 0.15, 0.15)),
     ("shrinks", (1.0, 0.6, 0.4)),
@@ -34,6 +38,7 @@ class LevelSetJob(Job):
         self.paused = False
         self.steps = 0  # asked for, and not yet taken
         self.moment: int | None = None  # asked for, and not yet shown
+        self._speed: tuple[Task, Box, Overlay] | None = None
 
     def options(self, task: Task) -> dict[str, Any]:
         moving = [label for label in task.objects.values() if label in task.painted]
@@ -71,11 +76,19 @@ class LevelSetJob(Job):
         }
 
     def overlay(self, task: Task, *, resting: bool) -> Overlay | None:
-        box, speed = self.solver.speed_map(self.solver.options.evolve[0])
-        bands = np.ones(speed.shape, np.uint8)
-        for limit in (-0.5, 0, 0.5):
-            bands += speed > limit
-        return Overlay("speed", SPEED_BANDS, shifted(box, start_of(task.box)), bands)
+        label, box = self.solver.options.evolve[0], boxes.whole(task.seeds.shape)
+        if task.seeds.size > WHOLE_OVERLAY:
+            surface = self.solver.surface(label)
+            near = surface[0] if surface else within(task.bounds, task.box)
+            box = boxes.grown(near, OVERLAY_MARGIN, task.seeds.shape)
+        if self._speed is None or self._speed[:2] != (task, box):
+            speed = self.solver.speed_map(label, box)[1]
+            bands = np.ones(speed.shape, np.uint8)
+            for limit in (-0.5, 0, 0.5):
+                bands += speed > limit
+            place = shifted(box, start_of(task.box))
+            self._speed = task, box, Overlay("speed", SPEED_BANDS, place, bands)
+        return self._speed[2]
 
     def mesh(self, task: Task) -> Mesh | None:
         found = [(label, self.solver.surface(label)) for label in self.solver.options.evolve]
@@ -162,8 +175,12 @@ class LevelSetSession(Session):
 
     def apply(self) -> None:
         """Hold the surface where it is, write it as one undo step, and end the preview."""
+        paused = self._paused
         self.pause()
-        super().apply()
+        try:
+            super().apply()
+        finally:
+            self._hold(paused)  # if it was refused, the surface goes on
 
     def _hold(self, paused: bool) -> None:
         if paused != self._paused:

@@ -44,7 +44,7 @@ class ScapeSession(Session):
         return bool(self.in_use.get("searching"))
 
     def find_edges(self, thorough: bool = False) -> None:
-        """Search for the edge settings that suit the strokes. This starts the preview if need be."""
+        """Search for edge settings that suit the strokes. This starts the preview if need be."""
         if not self.active:
             self.start()
         self._send(lambda job: job.solver and job.solver.search_edges(thorough))

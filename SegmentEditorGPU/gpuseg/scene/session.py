@@ -21,7 +21,6 @@ from .status import State, Status
 from .worker import Worker
 
 TICK = 0.02  # seconds for which a tick lets the worker run
-OWNER = "learned"  # the role of the segmentation that the stored model belongs to
 
 
 class Session(Controls):
@@ -55,8 +54,7 @@ class Session(Controls):
         return {segment: [label] for segment, label in result.label_of.items()}
 
     def _new_job(self) -> Job:
-        owners = self._store.nodes(self._editor_node, OWNER)
-        return self.job_type(self.settings.learned if owners == [self._segmentation] else None)
+        return self.job_type(self.settings.learned)
 
     # What callers use.
 
@@ -172,9 +170,7 @@ class Session(Controls):
         parts = self._parts(result)
         vanished = apply_result(self._editor, result, parts, shrinks=self.job_type.shrinks)
         names = ", ".join(f"'{self._name(segment)}'" for segment in vanished)
-        learned = dataclasses.replace(result.task.learned, applied_to=result.task.checksum)
         self._end(names and f"The result was empty for {names}, which Apply has not erased.")
-        self._store.update(self._editor_node, learned=learned)
 
     def cancel(self) -> None:
         """End the preview and forget what was learned. The segmentation was never touched."""
@@ -216,7 +212,8 @@ class Session(Controls):
                 for self._frame in frames:
                     preview.take(self._frame)
                 preview.draw(self.choices.opacity)
-                self._remember()
+                if frames:
+                    self._remember()
                 self._status = self._describe(self._frame, busy, fresh=bool(frames))
         except (InputError, MemoryError) as error:
             worker.collect(seconds)
@@ -244,12 +241,10 @@ class Session(Controls):
     def _remember(self) -> None:
         if self._frame.task is not None and self._frame.task.learned.model is not None:
             self._store.update(self._editor_node, learned=self._frame.task.learned)
-            self._store.set_nodes(self._editor_node, OWNER, [self._segmentation])
 
     def _forget(self) -> None:
         if self._editor_node is not None:
             self._store.update(self._editor_node, learned=None)
-            self._store.set_nodes(self._editor_node, OWNER, [])
 
     def _describe(self, frame: Frame, busy: bool, *, fresh: bool) -> Status:
         device, why = frame.device

@@ -37,8 +37,8 @@ class Learned:
     box: Box  # the first working box, in voxel indices of the segmentation
     limit: Box  # how far the box could reach when it was chosen
     fingerprint: tuple[float, ...]  # of the image, so that the model never meets another scan
+    strokes: int  # a checksum of the last strokes: a new preview uses this only for those
     model: dict[str, Any] | None = None
-    applied_to: int | None = None  # after Apply, a checksum of the only strokes it still serves
 
     def to_dict(self) -> dict[str, Any]:
         """Return a form that JSON can hold."""
@@ -47,8 +47,8 @@ class Learned:
             "box": [[side.start, side.stop] for side in self.box],
             "limit": [[side.start, side.stop] for side in self.limit],
             "fingerprint": self.fingerprint,
+            "strokes": self.strokes,
             "model": self.model,
-            "applied_to": self.applied_to,
         }
 
     @classmethod
@@ -59,8 +59,8 @@ class Learned:
             boxes.between(*zip(*stored["box"], strict=True)),
             boxes.between(*zip(*stored["limit"], strict=True)),
             tuple(float(value) for value in stored["fingerprint"]),
+            int(stored["strokes"]),
             stored["model"],
-            stored["applied_to"],
         )
 
 

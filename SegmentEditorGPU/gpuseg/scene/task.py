@@ -2,6 +2,7 @@
 
 import dataclasses
 import zlib
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -40,24 +41,18 @@ class Task:
         label = self.learned.labels.get(self.snapshot.cast.background or "")
         return label if label in self.painted else None
 
-    @property
-    def checksum(self) -> int:
-        """Tells these strokes from others."""
-        return _checksum(self.seeds[within(self.bounds, self.box)], self.bounds)
-
 
 def plan(
     snapshot: Snapshot,
     learned: Learned | None,
-    known: frozenset[int] | None,
     earlier: Task | None,
     *,
     crops: bool,
+    serves: Callable[[frozenset[int], int], bool],
 ) -> Task:
     """Return the task for a snapshot. What has not changed is taken from the `earlier` one.
 
-    `learned` is kept if it still fits. Where the method `crops`, that includes having a model
-    that knows every painted label; `known` are those labels.
+    `learned` is kept if it fits the image and `serves` the painted labels and their checksum.
     """
     if earlier and _same_place(snapshot, earlier.snapshot):
         limit = earlier.limit
@@ -68,14 +63,11 @@ def plan(
     labels = dict(learned.labels) if learned else {}
     for segment in snapshot.table:
         if segment not in labels:
-            labels[segment] = len(labels) + 1
+            labels[segment] = max(labels.values(), default=0) + 1
     strokes, bounds = _strokes(snapshot, labels, limit)
-    painted = frozenset(np.unique(strokes[strokes != 0]).tolist())
-    if learned and (
-        (learned.applied_to is not None and learned.applied_to != _checksum(strokes, bounds))
-        or (crops and known is not None and not painted <= known)
-    ):
-        return plan(snapshot, None, None, earlier, crops=crops)
+    painted, checksum = _summary(strokes, bounds)
+    if learned and not serves(painted, checksum):
+        return plan(snapshot, None, earlier, crops=crops, serves=serves)
 
     spacing = snapshot.grid.spacing
     first = learned.box if learned else overlap(box_around(bounds, spacing), limit) or limit
@@ -86,8 +78,8 @@ def plan(
         box = _box_of_area(snapshot, bounds, limit)
     image = _image(snapshot, box, earlier)
     fixed, area = _areas(snapshot, box, image, earlier)
-    model = learned and learned.model
-    learned = Learned(labels, first, limit, snapshot.fingerprint, model or None)
+    model = learned.model if learned else None
+    learned = Learned(labels, first, limit, snapshot.fingerprint, checksum, model)
     seeds = reframed(strokes, bounds, box)
     return Task(snapshot, learned, painted, limit, box, bounds, seeds, image, fixed, area)
 
@@ -178,6 +170,10 @@ def _areas(
     return fixed, before if before is not None and np.array_equal(before, area) else area
 
 
-def _checksum(strokes: np.ndarray, bounds: Box) -> int:
-    voxels = np.ascontiguousarray(strokes)
-    return zlib.crc32(voxels.data, zlib.crc32(str(extent_of(bounds)).encode()))
+def _summary(strokes: np.ndarray, bounds: Box) -> tuple[frozenset[int], int]:
+    """Return the painted labels, and a checksum that tells these strokes from others."""
+    painted = strokes != 0
+    values = strokes[painted].astype(np.uint16)
+    checksum = zlib.crc32(np.packbits(painted).data, zlib.crc32(str(extent_of(bounds)).encode()))
+    labels = np.flatnonzero(np.bincount(values))
+    return frozenset(labels.tolist()), zlib.crc32(values.data, checksum)
