@@ -1,0 +1,245 @@
+"""Our own max-flow: nodes in tiles, searched in ever wider ranges on all threads."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from .. import boxes
+from ..backends import Backend
+from . import arcs_cpu, search_cpu
+from .graph import IN, Layer, flat_steps
+from .tasks import Task, by_slabs, part
+
+NODE = np.dtype(
+    [
+        ("room", np.int16, 6),  # residual capacity through each face
+        ("excess", np.int32),  # residual capacity from the source, or if negative to the sink
+        ("prior", np.int32),  # residual capacity along the node's own prior arc
+        ("steps", np.uint32),  # 5 bits for that arc's step, then a bit for each follower's
+        ("stamp", np.int32),  # the clock at which `depth` was true
+        ("depth", np.uint8),
+        ("parent", np.uint8),  # an arc
+        ("tree", np.int8),  # 1 for the source's, −1 for the sink's
+        ("faces", np.uint8),  # a bit for each face that is an arc
+    ],
+    align=True,
+)
+CHUNK = 256  # tiles in the narrowest search: half a megabyte
+WIDENING = 8
+BUDGET = 40_000  # nodes that a thread visits between two looks at the clock
+
+
+class Arrays(NamedTuple):
+    """The graph, as the kernels see it. Pages that are never touched take no memory."""
+
+    nodes: np.ndarray
+    links: np.ndarray  # for each tile, the first node of the 27 around it
+    active: np.ndarray  # a bit for each node from which its tree may grow
+    waiting: np.ndarray  # the same, for a wider search
+    orphans: np.ndarray  # a ring for each range
+    added_first: np.ndarray  # for each node with added arcs
+    added_parent: np.ndarray
+    added_next: np.ndarray  # for each added arc
+    added_head: np.ndarray
+    added_room: np.ndarray
+    strength: int
+
+
+class Tiling(NamedTuple):
+    """The tiles of a layer that have a free voxel. They lie on one lattice for the whole image."""
+
+    shape: tuple[int, ...]  # of the layer
+    lead: np.ndarray  # voxels of the lattice before the box, a whole spare tile among them
+    number: np.ndarray  # of each tile of the lattice, or −1
+    corners: np.ndarray  # of each numbered tile, in the box
+    first: int
+
+    @property
+    def last(self) -> int:
+        """One more than the highest number."""
+        return self.first + len(self.corners)
+
+
+@dataclass
+class _Search:
+    """A range of tiles, and how far its search has come."""
+
+    first: int
+    last: int
+    tile: int
+    clock: int
+
+
+class TileNetwork:
+    """A `graph.Network`. It starts from the flow of `earlier`, wherever that still fits."""
+
+    def __init__(
+        self,
+        layers: Sequence[Layer],
+        strength: int,
+        backend: Backend,
+        earlier: "TileNetwork | None" = None,
+    ) -> None:
+        self.layers, self.strength, self.backend = layers, strength, backend
+        self.augmentations = 0
+        self._earlier = earlier
+        self._tilings: list[Tiling] = []
+        self._added = 0
+        self._clock = 0
+        self._searched = False
+
+    def build(self) -> Task[None]:
+        """Make the nodes and the arcs within each layer."""
+        tiles = 0
+        for layer in self.layers:
+            self._tilings.append((yield from part(_tiling(layer, tiles), 0, 0)))
+            tiles = self._tilings[-1].last
+        self._graph = Arrays(
+            _aligned_nodes(64 * tiles),
+            np.empty(27 * tiles, np.int32),
+            *(np.zeros(tiles, np.int64) for _ in range(2)),
+            *(np.empty(64 * tiles, np.int32) for _ in range(3)),
+            *(np.empty(0, np.int32) for _ in range(3)),
+            self.strength,
+        )
+        for index, tiling in enumerate(self._tilings):
+            yield from part(self._fill(index), *np.divide((tiling.first, tiling.last), tiles or 1))
+        self._earlier = None
+        yield from part(self._in_chunks(search_cpu.plant, 0, tiles), 1, 1)
+
+    def nodes(self, layer: int, voxels: np.ndarray) -> np.ndarray:
+        """Return the nodes of free voxels, given as flat indices into the layer's box."""
+        tiling = self._tilings[layer]
+        k, j, i = np.unravel_index(voxels, tiling.shape) + tiling.lead[:, np.newaxis]
+        return 64 * tiling.number[k >> 2, j >> 2, i >> 2] + 16 * (k & 3) + 4 * (j & 3) + (i & 3)
+
+    def link(self, tails: np.ndarray, heads: np.ndarray) -> None:
+        """Add hard arcs: if a tail is on the source's side, so is its head."""
+        needed = self._added + 2 * tails.size
+        if needed > self._graph.added_head.size:
+            grown = {
+                name: np.concatenate([getattr(self._graph, name), np.empty(needed, np.int32)])
+                for name in ("added_next", "added_head", "added_room")
+            }
+            self._graph = self._graph._replace(**grown)  # type: ignore[arg-type]
+        arcs_cpu.add_arcs(self._graph, self._added, tails, heads)
+        self._added = needed
+
+    def hold(self, nodes: np.ndarray, side: int) -> None:
+        """Keep nodes on the side of the source (1) or of the sink (−1)."""
+        self._clock = search_cpu.hold(self._graph, nodes, side, self._clock)
+
+    def solve(self) -> Task[None]:
+        """Raise the flow so far to a maximum."""
+        tiles = self._graph.active.size
+        # Once the trees span the graph, only one search may touch them.
+        widths = [tiles] if self._searched else _widths(tiles, self.backend.threads)
+        self._searched = True
+        for level, width in enumerate(widths if tiles else []):
+            yield from part(self._search(width), level / len(widths), (level + 1) / len(widths))
+
+    def inside(self, layer: int) -> Task[np.ndarray]:
+        """Return a layer's object, from the minimum cut with the fewest nodes at the source."""
+        tiling, state, sign = (
+            self._tilings[layer],
+            self.layers[layer].state,
+            self.layers[layer].sign,
+        )
+        out = yield from part(by_slabs(lambda fixed: fixed == IN, bool, state), 0, 0.2)
+        arguments = (tiling, state.ravel(), sign, out.ravel())
+        read = self._in_chunks(arcs_cpu.read_cut, tiling.first, tiling.last, *arguments)
+        yield from part(read, 0.2, 1)
+        return out
+
+    def _fill(self, index: int) -> Task[None]:
+        layer, tiling = self.layers[index], self._tilings[index]
+        arrays = (layer.state, layer.gain, layer.weights, layer.toward, flat_steps(tiling.shape))
+        terms = (*(array.ravel() for array in arrays), layer.sign)
+        fill = self._in_chunks(arcs_cpu.fill, tiling.first, tiling.last, tiling, terms)
+        yield from part(fill, 0, 0.8)
+        for first in range(tiling.first, tiling.last, 16 * CHUNK):
+            arcs_cpu.find_followers(self._graph, first, min(first + 16 * CHUNK, tiling.last))
+            yield 0.8
+        if self._earlier is not None:
+            yield from part(self._inherit(index, self._earlier), 0.8, 1)
+
+    def _inherit(self, index: int, earlier: "TileNetwork") -> Task[None]:
+        layer, tiling = self.layers[index], self._tilings[index]
+        for old, old_tiling in zip(earlier.layers, earlier._tilings, strict=True):
+            if (old.label, old.sign) != (layer.label, layer.sign):
+                continue
+            shift = [new.start - was.start for new, was in zip(layer.box, old.box, strict=True)]
+            for row in range(0, len(tiling.corners), 4 * CHUNK):
+                places = (tiling.corners[row : row + 4 * CHUNK] + shift + old_tiling.lead) >> 2
+                before = old_tiling.number[
+                    tuple(np.clip(places, 0, np.subtract(old_tiling.number.shape, 1)).T)
+                ]
+                shared = np.flatnonzero(before >= 0)
+                tiles = shared + tiling.first + row
+                arcs_cpu.inherit(self._graph, earlier._graph, tiles, before[shared])
+                yield row / len(tiling.corners)
+
+    def _in_chunks(
+        self, kernel: Callable[..., None], first: int, last: int, *arguments: object
+    ) -> Task[None]:
+        def run(start: int) -> None:
+            kernel(self._graph, start, min(start + 2 * CHUNK, last), *arguments)
+
+        starts = range(first, last, 2 * CHUNK)
+        batch = 4 * self.backend.threads
+        for done in range(0, len(starts), batch):
+            self.backend.map(run, starts[done : done + batch])
+            yield min((done + batch) / len(starts), 1)
+
+    def _search(self, width: int) -> Task[None]:
+        graph, start = self._graph, self._clock
+
+        def advance(search: _Search) -> None:
+            before = search.first, search.last, search.tile, search.clock
+            search.tile, search.clock = search_cpu.search(graph, *before, BUDGET)
+
+        graph.active[:] |= graph.waiting
+        graph.waiting[:] = 0
+        tiles = graph.active.size
+        searches = [_Search(n, min(n + width, tiles), n, start) for n in range(0, tiles, width)]
+        pending, batch = searches, 2 * self.backend.threads
+        while pending:
+            self.backend.map(advance, pending[:batch])
+            pending = [search for search in pending[:batch] if search.tile >= 0] + pending[batch:]
+            yield 1 - len(pending) / len(searches)
+        self._clock = max(search.clock for search in searches)
+        self.augmentations += sum(search.clock - start for search in searches)
+
+
+def _widths(tiles: int, threads: int) -> list[int]:
+    """Return ever wider ranges, each a multiple of the last, up to one a thread and then all."""
+    widths, share = [CHUNK], -(-tiles // threads)
+    while widths[-1] < share:
+        widths.append(widths[-1] * min(WIDENING, -(-share // widths[-1])))
+    return widths if widths[-1] >= tiles else [*widths, tiles]
+
+
+def _aligned_nodes(count: int) -> np.ndarray:
+    """Return zeroed nodes of which none straddles two cache lines."""
+    raw = np.zeros((count + 2) * NODE.itemsize, np.uint8)
+    start = -raw.ctypes.data % 64
+    return raw[start : start + count * NODE.itemsize].view(NODE)
+
+
+def _tiling(layer: Layer, first: int) -> Task[Tiling]:
+    """Number the tiles along a Z-curve, so that any range of them is a compact lump."""
+    shape = layer.state.shape
+    lead = np.array([4 + side.start % 4 for side in layer.box])
+    occupied = np.zeros((lead + shape + 7) // 4, bool)
+    for slab in boxes.slabs(shape, 1 << 21):
+        arcs_cpu.find_tiles(layer.state, lead, slab.start, slab.stop, occupied)
+        yield 0
+    places = np.argwhere(occupied)
+    counts = np.arange(max(occupied.shape))
+    spread = sum((counts >> bit & 1) << 3 * bit for bit in range(20))
+    places = places[np.argsort(np.take(spread, places) @ [4, 2, 1])]
+    number = np.full(occupied.shape, -1, np.int32)
+    number[tuple(places.T)] = np.arange(first, first + len(places))
+    return Tiling(shape, lead, number, 4 * places - lead, first)

@@ -1,0 +1,227 @@
+"""What the cut learns from rough segments: each object's size, and how it looks near its surface.
+
+A rough segment mislabels just the voxels that matter. So each sample near the surface gets a
+chance of being inside from its surroundings, and expectation-maximisation shares it out between
+the histograms of the inside and the outside.
+"""
+
+import dataclasses
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .. import boxes
+from ..appearance import Appearance
+from ..appearance.palette import Palette
+from ..boxes import Box
+from ..stored import reading
+from ..volume import Volume
+from .options import GvfCutOptions
+from .segments import joined, members, object_mask, places_of, start_of
+from .tasks import SLAB, Task, part, shares
+from .trees import Trees
+
+VERSION = 1
+SAMPLES = 16_000  # for one object; fewer for a small one
+PROBES = 12  # looks around each sample
+REFITS = 3
+SCALE_PER_THICKNESS = 0.4
+LARGEST_SCALE = 10.0  # mm
+BLUR = 0.4  # in the finest spacing
+SPREAD, DOUBT, FENCE, SMOOTH = 0.6, 0.5, 6, 2.0
+
+
+@dataclass(frozen=True)
+class Look:
+    """The model of one object."""
+
+    label: int
+    members: tuple[int, ...]  # its own label and those nested in it
+    thickness: float  # mm: the radius of a ball with the same volume for its area
+    area: float  # mm²
+    appearance: Appearance  # of the outside (0) and the inside (1)
+    contrast: float  # the root mean square difference between neighbours, in levels of 256
+    trees: Trees | None
+
+    @property
+    def scale(self) -> float:
+        """How far, in mm, a rough outline of such an object is taken to stray."""
+        return _scale(self.thickness)
+
+    def evidence(self) -> np.ndarray:
+        """Return log P(code | inside) − log P(code | outside) for each code."""
+        return _evidence(self.appearance.palette, np.array(self.appearance.counts))
+
+
+@dataclass(frozen=True)
+class CutModel:
+    """The looks of all objects, inner ones first. It fits any crop that holds the segments."""
+
+    labels: tuple[int, ...]
+    looks: tuple[Look, ...]
+
+    def suits(self, objects: Mapping[int, tuple[int, ...]], options: GvfCutOptions) -> bool:
+        """Return whether it knows these objects, by the options' data term."""
+        forest = options.data_term == "forest"
+        known = {(n.label, n.members) for n in self.looks if (n.trees is not None) == forest}
+        return set(objects.items()) <= known
+
+    def look(self, label: int) -> Look:
+        """Return one object's model."""
+        return next(look for look in self.looks if look.label == label)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the model, with a version number, in a form that JSON can hold."""
+        looks = [
+            {**dataclasses.asdict(look), "appearance": look.appearance.to_dict()}
+            for look in self.looks
+        ]
+        return {"version": VERSION, "labels": self.labels, "looks": looks}
+
+    @classmethod
+    def from_dict(cls, stored: Mapping[str, Any]) -> "CutModel":
+        """Undo `to_dict`, exactly."""
+        with reading(stored, "model of the cut", VERSION):
+            return cls(tuple(map(int, stored["labels"])), tuple(map(_read, stored["looks"])))
+
+
+def learn(
+    volume: Volume,
+    rough: np.ndarray,
+    bounds: Mapping[int, Box],
+    background: int | None,
+    options: GvfCutOptions,
+) -> Task[CutModel]:
+    """Learn from the rough segments, given the box around each."""
+    objects = members([label for label in bounds if label != background], options)
+    looks = []
+    for (label, labels), share in zip(
+        objects.items(), shares([1] * len(objects), 0, 1), strict=True
+    ):
+        box = joined(bounds[n] for n in labels)
+        task = _learn_look(volume, rough, label, labels, box, options.data_term == "forest")
+        looks.append((yield from part(task, *share)))
+    return CutModel(tuple(sorted(bounds)), tuple(looks))
+
+
+def differences(palette: Palette) -> np.ndarray:
+    """Return the squared difference between any two codes, in levels of 256."""
+    steps = np.array(palette.weights) * 2.0 ** (8 - np.array(palette.bits))
+    levels = (palette.levels * steps[:, np.newaxis]).astype(np.float32)
+    return sum((np.subtract.outer(row, row) ** 2 for row in levels), np.zeros(1, np.float32))
+
+
+def _scale(thickness: float) -> float:
+    return min(SCALE_PER_THICKNESS * thickness, LARGEST_SCALE)
+
+
+def _learn_look(
+    volume: Volume, rough: np.ndarray, label: int, labels: tuple[int, ...], tight: Box, forest: bool
+) -> Task[Look]:
+    box = boxes.grown(tight, 1, volume.shape)
+    inside = yield from part(object_mask(rough, labels, None, box), 0, 0.1)
+    surface, thickness, area = yield from part(_measure(inside, volume), 0.1, 0.4)
+    # Drawn in the segment's own frame, so that a crop of the image gives the same model.
+    random = np.random.default_rng(0)
+    count = min(SAMPLES, 500 + 4 * surface.size)
+    scale = max(_scale(thickness), 2 * volume.finest) / np.array(volume.spacing)
+    last = np.subtract(volume.shape, 1)
+
+    def strayed(places: np.ndarray, by: float) -> np.ndarray:
+        offsets = np.rint(random.standard_normal((count, 3), np.float32) * (by * scale))
+        return np.clip(places + offsets.astype(int), 0, last)
+
+    def holds(places: np.ndarray) -> np.ndarray:
+        return np.isin(rough[tuple(places.T)], labels, kind="sort")
+
+    centres = places_of(box, surface[np.arange(count) * surface.size // count])
+    places = strayed(centres, SPREAD)
+    own, votes = holds(places), np.zeros(count)
+    for _ in range(PROBES):
+        votes += holds(strayed(places, DOUBT))
+        yield 0.5
+    chance = (votes + own + 0.25) / (PROBES + 1.5)
+    voxels = np.ravel_multi_index(tuple(places.T), volume.shape)
+    palette = _palette(volume, voxels, own)
+    codes = palette.codes_at(volume, voxels)
+    yield 0.7
+    share = own.astype(float)
+    for _ in range(REFITS):
+        odds = np.exp(_evidence(palette, _counts(codes, share)))[codes] * chance / (1 - chance)
+        share = odds / (1 + odds)
+    counts = tuple(map(tuple, _counts(codes, share).tolist()))
+    axis = np.argmin(np.where(last > 0, volume.spacing, np.inf) - 1e-9 * np.arange(3))
+    places[:, axis] += np.where(places[:, axis] > 0, -1, min(last[axis], 1))
+    beside = palette.codes_at(volume, np.ravel_multi_index(tuple(places.T), volume.shape))
+    contrast = max(float(np.sqrt(differences(palette)[codes, beside].mean())), 1.0)
+    yield 0.9
+    trees = None
+    if forest:
+        local = np.transpose(np.unravel_index(voxels, volume.shape)) - start_of(tight)
+        growing = Trees.grow(local, tight, palette.levels.T[codes], share > 0.5)
+        trees = yield from part(growing, 0.9, 1)
+    appearance = Appearance((0, 1), palette, counts, (thickness, thickness))
+    return Look(label, labels, thickness, area, appearance, contrast, trees)
+
+
+def _measure(inside: np.ndarray, volume: Volume) -> Task[tuple[np.ndarray, float, float]]:
+    """Return a voxel beside each face of the surface, the thickness and the area."""
+    found, faces, voxels = [], np.zeros(3), 0
+    for slab in boxes.slabs(inside.shape, SLAB // 2):
+        voxels += np.count_nonzero(inside[slab])
+        for axis in range(3):
+            block = inside[slab.start : slab.stop + (axis == 0)]
+            changes = np.zeros(block.shape, bool)
+            changes[(slice(None),) * axis + (slice(-1),)] = np.diff(block, axis=axis)
+            found.append(np.flatnonzero(changes) + slab.start * inside[0].size)
+            faces[axis] += found[-1].size
+        yield slab.stop / len(inside)
+    if not faces.any():  # the segment fills the image
+        return np.arange(min(inside.size, SAMPLES)), float(LARGEST_SCALE), 0.0
+    # A ball's staircase is 1.5 times its area, and a disc's 4/π times its outline.
+    staircase, axes = (1.5, 3) if min(volume.shape) > 1 else (4 / np.pi, 2)
+    area = float((faces / volume.spacing).sum() / staircase)  # in voxel volumes for each mm
+    return np.concatenate(found), axes * int(voxels) / area, area * float(np.prod(volume.spacing))
+
+
+def _palette(volume: Volume, voxels: np.ndarray, own: np.ndarray) -> Palette:
+    """Learn the shared palette, and spend its levels on the object rather than on bone or air."""
+    groups = [group for group in (np.flatnonzero(~own), np.flatnonzero(own)) if group.size]
+    palette = Palette.learn(volume, voxels, groups)
+    palette = dataclasses.replace(palette, sigma=BLUR * volume.finest)
+    values = volume.channels[0][np.unravel_index(voxels[own], volume.shape)].astype(float)
+    values = values[np.isfinite(values)]
+    if len(palette.windows) > 1 or not values.size:
+        return palette
+    (low, high), (lower, upper) = palette.windows[0], np.percentile(values, [25, 75]).tolist()
+    fence = max(FENCE * (upper - lower), (high - low) / 16)
+    window = max(low, lower - fence), min(high, upper + fence)
+    return dataclasses.replace(palette, windows=(window,)) if window[0] < window[1] else palette
+
+
+def _counts(codes: np.ndarray, share: np.ndarray) -> np.ndarray:
+    """Return the histograms of the outside and the inside, in sixteenths of a sample."""
+    counts = [np.bincount(codes, 16 * weight, 256) for weight in (1 - share, share)]
+    return np.ceil(counts).astype(int) + np.array([[not row.any()] for row in counts])
+
+
+def _evidence(palette: Palette, counts: np.ndarray) -> np.ndarray:
+    from scipy import ndimage
+
+    shape = [1 << b for b in palette.bits]
+    sig = [max(SMOOTH * 2.0 ** (b - 8), 0.4) for b in palette.bits]
+    h = [ndimage.gaussian_filter(c.reshape(shape) / c.sum(), sig).ravel() + 1e-5 for c in counts]
+    return np.log(h[1] / h[0])
+
+
+def _read(stored: Mapping[str, Any]) -> Look:
+    appearance = Appearance.from_dict(stored["appearance"])
+    features = 3 + len(appearance.palette.bits)
+    sizes = [float(stored[name]) for name in ("thickness", "area", "contrast")]
+    if appearance.labels != (0, 1) or not np.isfinite(sizes).all() or min(sizes[::2]) <= 0:
+        raise ValueError("its parts do not fit together")
+    trees = None if stored["trees"] is None else Trees.from_dict(stored["trees"], features)
+    labels = tuple(map(int, stored["members"]))
+    return Look(int(stored["label"]), labels, sizes[0], sizes[1], appearance, sizes[2], trees)
