@@ -1,233 +1,22 @@
-"""One time step on the CPU, a plane of 16 voxels at a time. evolve.cl is its twin."""
+"""The level set's loops over active tiles, on the CPU. evolve.cl is their twin."""
 
 from typing import Any
 
 import numpy as np
 
 from ..backends.cpu import kernel, prefetch
-from .lanes import (
-    absolute,
-    as_floats,
-    bits,
-    east,
-    filled,
-    helper,
-    highest,
-    larger,
-    load,
-    negated,
-    north,
-    root,
-    smaller,
-    south,
-    store,
-    total,
-    truncated,
-    west,
-    where,
-)
-from .scheme import (
-    BY_DISTANCE,
-    BY_RANGE,
-    CLOSENESS_SHIFT,
-    FAR,
-    FIXED,
-    FLAT,
-    GROUND_LIMIT,
-    HELD,
-    INSIDE,
-    QUANTUM,
-    RANK,
-    RESCALING_RATE,
-    SLOWEST,
-    STEEPEST,
-    WALL,
-)
+from .cpu_scheme import BEST, COLUMNS, ROOM, ROWS, WINNER, fill_halo, move_labels, next_words
+from .lanes import bits, filled, helper, load, store, total, where
+from .scheme import GROUND_LIMIT, INSIDE, RANK
 from .tiles import AROUND, PLACES, packed
 
 CHANGED, FLIPPED, GAINED = 1, 2, 4  # what a step did to a tile
+AHEAD = 2  # tiles by which memory is asked for early
 
-# The halo holds six levels of a tile's planes, each shifted in nine ways. Steps along its axes:
-K, J, I = 9, 3, 1  # noqa: E741
-_ROWS, _COLUMNS = PLACES[1:, :16].astype(np.int32)
 # For each tile around, the voxels of ours that it reads, a bit each.
 _READ = packed(
     np.array([np.equal(PLACES.T, 3 * (step > 0))[:, step != 0].all(axis=1) for step in AROUND])
 ).view(np.int64)
-
-
-@helper
-def _fill_halo(words: Any, halo: Any, shape: Any, counts: Any, k: int, j: int, i: int) -> None:
-    """Gather a tile's surroundings. Beyond the image, the outermost voxels repeat."""
-    row, column = load(_ROWS, 0) + 4 * j, load(_COLUMNS, 0) + 4 * i
-    has_north, has_south = row > 0, row < shape[1] - 1
-    has_west, has_east = column > 0, column < shape[2] - 1
-    up, down = -4 * counts[2] * (j > 0), 4 * counts[2] * (j < counts[1] - 1)
-    left, right = -4 * (i > 0), 4 * (i < counts[2] - 1)
-    for level in range(6):
-        depth = min(max(4 * k + level - 1, 0), shape[0] - 1)
-        plane = 4 * (((depth >> 2) * counts[1] + j) * counts[2] + i) + (depth & 3)
-        above = _across(words, plane + up, left, right, has_west, has_east)
-        here = _across(words, plane, left, right, has_west, has_east)
-        below = _across(words, plane + down, left, right, has_west, has_east)
-        _store_column(halo, K * level + 3, above[0], here[0], below[0], has_north, has_south)
-        _store_column(halo, K * level + 4, above[1], here[1], below[1], has_north, has_south)
-        _store_column(halo, K * level + 5, above[2], here[2], below[2], has_north, has_south)
-
-
-@helper
-def _across(words: Any, plane: int, left: int, right: int, has_west: Any, has_east: Any) -> Any:
-    here = load(words, plane)
-    return (
-        where(has_west, west(here, load(words, plane + left)), here),
-        here,
-        where(has_east, east(here, load(words, plane + right)), here),
-    )
-
-
-@helper
-def _store_column(
-    halo: Any, at: int, above: Any, here: Any, below: Any, has_north: Any, has_south: Any
-) -> None:
-    store(halo, at - J, where(has_north, north(here, above), here))
-    store(halo, at, here)
-    store(halo, at + J, where(has_south, south(here, below), here))
-
-
-@helper
-def _phi(halo: Any, at: int, key: int) -> Any:
-    word = load(halo, at)
-    below = as_floats(word >> CLOSENESS_SHIFT) * QUANTUM - FAR
-    return where((word & (INSIDE | RANK)) == key, negated(below), below)
-
-
-@helper
-def _twist(halo: Any, at: int, key: int, first: int, second: int) -> Any:
-    along = _phi(halo, at + first + second, key) + _phi(halo, at - first - second, key)
-    return along - _phi(halo, at + first - second, key) - _phi(halo, at - first + second, key)
-
-
-@helper
-def _axis(halo: Any, at: int, key: int, step: int, phi: Any, inverse: float) -> Any:
-    """Return the rise and the fall to the neighbours, the slope and the bend along an axis."""
-    before, after = _phi(halo, at - step, key), _phi(halo, at + step, key)
-    rise, fall = larger(larger(before, after) - phi, 0), larger(phi - smaller(before, after), 0)
-    slope = (after - before) * inverse * 0.5
-    return rise, fall, slope, (before + after - phi - phi) * (inverse * inverse)
-
-
-@helper
-def _length(first: Any, second: Any, third: Any) -> Any:
-    return root(first * first + second * second + third * third)
-
-
-@helper
-def _moved(halo: Any, at: int, rank: int, speed: Any, numbers: Any) -> Any:
-    """Return one label's φ after a time step."""
-    by_k, by_j, by_i, push, tension, least_slope, _ = numbers
-    key = rank | INSIDE
-    phi = _phi(halo, at, key)
-    rise_k, fall_k, d_k, d_kk = _axis(halo, at, key, K, phi, by_k)
-    rise_j, fall_j, d_j, d_jj = _axis(halo, at, key, J, phi, by_j)
-    rise_i, fall_i, d_i, d_ii = _axis(halo, at, key, I, phi, by_i)
-
-    # |∇φ| div(∇φ / |∇φ|). Where φ is flat it is two thirds of the Laplacian, as at a ball's centre.
-    kk, jj, ii = d_k * d_k + FLAT, d_j * d_j + FLAT, d_i * d_i + FLAT
-    twists = (
-        d_k * d_j * _twist(halo, at, key, K, J) * (by_k * by_j)
-        + d_k * d_i * _twist(halo, at, key, K, I) * (by_k * by_i)
-        + d_j * d_i * _twist(halo, at, key, J, I) * (by_j * by_i)
-    )
-    bends = d_kk * (jj + ii) + d_jj * (kk + ii) + d_ii * (kk + jj)
-    curvature = (bends - twists * 0.5) / (kk + jj + ii)
-
-    inside, grows, size = phi > 0, speed > 0, absolute(phi)
-    near_k, near_j = where(inside, fall_k, rise_k), where(inside, fall_j, rise_j)
-    near_i = where(inside, fall_i, rise_i)
-    on_surface = larger(larger(near_k, near_j), near_i) > size
-    steepness = _length(near_k, near_j, near_i)
-    upwind = _length(
-        where(grows, rise_k, fall_k) * by_k,
-        where(grows, rise_j, fall_j) * by_j,
-        where(grows, rise_i, fall_i) * by_i,
-    )
-    # φ may have flattened along a thread of voxels, which would stall the front.
-    upwind = where(on_surface, larger(upwind, least_slope), upwind)
-    moved = phi + speed * upwind * push + curvature * tension
-
-    # Rescaling never changes a sign: it divides φ at the surface, and is bounded elsewhere.
-    divided = moved / larger(steepness * (1 / STEEPEST), 1)
-    stretch = smaller(size, 1) * (1 - steepness) * RESCALING_RATE
-    stretched = larger(where(inside, moved, negated(moved)) + stretch, QUANTUM)
-    return where(on_surface, divided, where(inside, stretched, negated(stretched)))
-
-
-@helper
-def _speed(features: Any, plane: int, kind: int, table: Any, rank: int) -> Any:
-    channels, stride = features.shape[0], 4 * features.shape[1]
-    first = load(features, plane)
-    if kind == BY_RANGE:
-        speed = smaller(first - table[rank, 0], table[rank, 1] - first) * table[rank, 2]
-    elif kind == BY_DISTANCE:
-        squared = filled(0.0)
-        for row in range(channels):
-            whitened = filled(0.0)
-            for column in range(row + 1):
-                offset = load(features, plane + column * stride) - table[rank, column]
-                whitened = whitened + offset * table[rank, channels * (row + 1) + column]
-            squared = squared + whitened * whitened
-        speed = 1 - root(squared)
-    else:
-        mapped = larger(first, 0)
-        favoured = truncated(mapped)
-        strength = (mapped - as_floats(favoured)) * 2
-        speed = where(favoured == rank, strength, -QUANTUM - strength)
-    size = smaller(larger(absolute(speed), SLOWEST), 1)
-    return where(speed >= 0, size, negated(size))
-
-
-@helper
-def _next_rank(halo: Any, at: int, below: int) -> Any:
-    """Return each lane's highest rank under `below`, of its own and its six neighbours'."""
-    found = filled(0)
-    for step in (0, -K, K, -J, J, -I, I):
-        rank = load(halo, at + step) & RANK
-        found = where(rank < below, larger(found, rank), found)
-    return found
-
-
-@helper
-def _is_flat(halo: Any, at: int) -> bool:
-    word = load(halo, at)
-    differences = word >> CLOSENESS_SHIFT
-    for step in (-K, K, -J, J, -I, I):
-        differences = differences | (load(halo, at + step) ^ word)
-    return bits(differences != 0) == 0
-
-
-@helper
-def _next_words(halo: Any, at: int, features: Any, plane: int, law: Any) -> Any:
-    """Move every label near a plane. A voxel that is in none goes to the one that rose most."""
-    kind, table, numbers = law
-    word = load(halo, at)
-    own, outside = word & RANK, (word & INSIDE) == 0
-    best, winner = filled(-2 * FAR), filled(0)
-    ranks = _next_rank(halo, at, RANK + 1)
-    rank = highest(ranks)
-    while rank > 0:
-        phi = _moved(halo, at, rank, _speed(features, plane, kind, table, rank), numbers)
-        wins = (where(outside, ranks, own) == rank) & (phi > best)
-        best, winner = where(wins, phi, best), where(wins, rank, winner)
-        ranks = _next_rank(halo, at, rank)
-        rank = highest(ranks) if bits(ranks != 0) else np.int32(0)
-
-    held = ((word & FIXED) != 0) | (load(features, plane) == WALL)
-    best = where(held, where(outside, smaller(best, -HELD), larger(best, HELD)), best)
-    best = larger(smaller(best, FAR), -FAR)
-    closeness = smaller(truncated((FAR - absolute(best)) * (1 / QUANTUM) + 0.5), 16383)
-    owner = where(best > 0, winner | INSIDE, where(closeness > 0, winner, 0))
-    moves = absolute(best - _phi(halo, at, 0) * where(outside, 1.0, -1.0)) >= numbers[6]
-    return where(moves, (closeness << CLOSENESS_SHIFT) | (word & FIXED) | owner, word)
 
 
 @helper
@@ -243,11 +32,29 @@ def _place(tile: int, counts: Any) -> Any:
 
 
 @helper
-def _neighbour(k: int, j: int, i: int, side: int, counts: Any) -> int:
-    """Return a tile around, or -1 beyond the image."""
-    k, j, i = k + AROUND[side, 0], j + AROUND[side, 1], i + AROUND[side, 2]
-    exists = (k >= 0) & (j >= 0) & (i >= 0) & (k < counts[0]) & (j < counts[1]) & (i < counts[2])
-    return (k * counts[1] + j) * counts[2] + i if exists else -1
+def _mark_around(marks: Any, value: int, changed: int, tile: int, place: Any, counts: Any) -> None:
+    """Mark the tiles that read changed voxels. The last mark is a spare, which saves branches."""
+    k, j, i = place
+    inner = (0 < k < counts[0] - 1) and (0 < j < counts[1] - 1) and (0 < i < counts[2] - 1)
+    spare = np.uintp(len(marks) - 1)
+    for side in range(len(AROUND)):
+        by_k, by_j, by_i = AROUND[side, 0], AROUND[side, 1], AROUND[side, 2]
+        reads = (changed & _READ[side]) != 0
+        if not inner:
+            reads &= (k + by_k >= 0) & (j + by_j >= 0) & (i + by_i >= 0)
+            reads &= (k + by_k < counts[0]) & (j + by_j < counts[1]) & (i + by_i < counts[2])
+        other = np.uintp(tile + (by_k * counts[1] + by_j) * counts[2] + by_i)
+        marks[other if reads else spare] = value
+
+
+@helper
+def _ask_for(words: Any, features: Any, tile: int, counts: Any) -> None:
+    """Prefetch what a tile reads that the tiles before it have not."""
+    row = 64 * counts[2]
+    for at in range(64 * tile, 64 * tile + 64, 16):
+        prefetch(features, at)
+        prefetch(words, at + row)
+    prefetch(words, 64 * tile + row * counts[1])
 
 
 @kernel
@@ -266,28 +73,33 @@ def advance(
 ) -> None:
     """Put the next words of the `active` tiles in `pending`, and wake those that read a change.
 
-    Threads may share `woken`, since they only ever set it. Its last element is a spare.
+    Threads may share `woken`, since they only ever set it.
     """
     counts = ((shape[0] + 3) >> 2, (shape[1] + 3) >> 2, (shape[2] + 3) >> 2)
-    room = np.empty(16 * (6 * K + 1), np.int32)
+    room = np.empty(16 * (2 * ROOM + 1), np.int32)
     halo = room[(-room.ctypes.data & 63) >> 2 :]  # on a cache line
-    first_features = features[0].ravel()
+    stencil = halo[16 * ROOM :].view(np.float32)
     for place in range(len(active)):
+        _ask_for(words, features, np.intp(active[min(place + AHEAD, len(active) - 1)]), counts)
         tile = np.intp(active[place])
         k, j, i = _place(tile, counts)
-        for plane in range(4):
-            prefetch(first_features, 64 * tile + 16 * plane)
-        _fill_halo(words, halo, shape, counts, k, j, i)
-        exists = (load(_ROWS, 0) < shape[1] - 4 * j) & (load(_COLUMNS, 0) < shape[2] - 4 * i)
+        row, column = load(ROWS, 0) + 4 * j, load(COLUMNS, 0) + 4 * i
+        has = (row > 0, row < shape[1] - 1, column > 0, column < shape[2] - 1)
+        exists = (row < shape[1]) & (column < shape[2])
+        fill_halo(words, halo, shape[0], counts, k, j, i)
+        planes = move_labels(halo, stencil, features, tile, law, has)
+
         changed, flipped, ground = 0, 0, filled(0)
         for level in range(4):
-            at, plane = K * (level + 1) + J + I, 4 * tile + level
+            plane = 4 * tile + level
             before = after = load(words, plane)
-            if 4 * k + level < shape[0] and not _is_flat(halo, at):
-                after = where(exists, _next_words(halo, at, features, plane, law), before)
+            if planes >> level & 1 and 4 * k + level < shape[0]:
+                best, winner = load(stencil, BEST + level), load(halo, WINNER + level)
+                after = next_words(before, best, winner, load(features, plane), law[2][6])
+                after = where(exists, after, before)
+                changed |= bits(after != before) << (16 * level)
+                flipped |= bits(((after ^ before) & INSIDE) != 0)
             store(pending, 4 * place + level, after)
-            changed |= bits(after != before) << (16 * level)
-            flipped |= bits(_inside_rank(after) != _inside_rank(before))
             ground = ground + _inside_rank(after)
 
         outcome = CHANGED * (changed != 0) + FLIPPED * (flipped != 0)
@@ -299,8 +111,7 @@ def advance(
                 outcome |= GAINED
         outcomes[place] = outcome
         if changed and (outcome & GAINED or clock < awake_until[tile]):
-            for side in range(len(AROUND)):
-                woken[_neighbour(k, j, i, side, counts) if changed & _READ[side] else -1] = 1
+            _mark_around(woken, 1, changed, tile, (k, j, i), counts)
 
 
 @kernel
@@ -323,9 +134,7 @@ def commit(
         if outcome & FLIPPED:
             flipped[tile] = 1
         if outcome & GAINED:
-            k, j, i = _place(tile, counts)
-            for side in range(len(AROUND)):
-                awake_until[_neighbour(k, j, i, side, counts)] = deadline
+            _mark_around(awake_until, deadline, -1, tile, _place(tile, counts), counts)
 
 
 @kernel

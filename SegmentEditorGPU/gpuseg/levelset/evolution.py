@@ -9,10 +9,10 @@ from ..backends import Backend
 from ..boxes import Box
 from .device_front import DeviceFront
 from .front import MOST_STEPS, Front
-from .ground import Ground, within
+from .ground import Ground
 from .law import Law
 from .scheme import FIXED, INSIDE, inside_ranks, phi_of
-from .tiles import SIDE, Tiling, batches, layers, shell, unpacked
+from .tiles import SIDE, Tiling, batches, layers, shell, unpacked, within
 
 # Tiles beyond the surface that a batch can reach: the band of φ, and at most a voxel a step.
 REACH = 1 + MOST_STEPS // SIDE
@@ -37,7 +37,6 @@ class Evolution:
     def prepare(self, law: Law) -> Iterator[None]:
         """Get ready for a batch of steps, yielding every few milliseconds."""
         self._law = law
-        yield from law.prepare()
         ground = self.ground
         if law.edition is not self._edition or ground.edited.any():
             edited = np.flatnonzero(ground.edited)

@@ -14,7 +14,7 @@ import numpy as np
 from .. import boxes
 from ..boxes import Box
 from .history import Change, History
-from .tiles import SIDE, VOXELS, Tiling, batches, packed, unpacked
+from .tiles import SIDE, VOXELS, Tiling, batches, packed, unpacked, within
 
 
 class Ground:
@@ -68,11 +68,11 @@ class Ground:
             stop.append((side.stop - 1) * SIDE + last.max() + 1)
         return boxes.between(start, stop)
 
-    def holding(self, rank: int, box: Box) -> np.ndarray:
-        """Return which voxels of a box have a rank."""
+    def in_box(self, masks: np.ndarray, box: Box) -> np.ndarray:
+        """Turn one mask a tile into a truth value for each voxel of a box."""
         block = self.tiling.block(box)
-        held = unpacked(self.mask(rank)[self.tiling.tiles(block)])
-        return self.tiling.untiled(held, block)[within(box, self.tiling.box(block))]
+        rows = unpacked(masks[self.tiling.tiles(block)])
+        return self.tiling.untiled(rows, block)[within(box, self.tiling.box(block))]
 
     def at(self, voxels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the ranks of some voxels, and whether they are pinned."""
@@ -164,16 +164,15 @@ class Ground:
             self.planes[change.tiles] ^= change.flips
             self.edited[change.tiles] = self._unshown[change.tiles] = True
 
-    def take_unshown(self) -> Iterator[tuple[Box, np.ndarray, np.ndarray, np.ndarray]]:
-        """Yield the voxels changed since the last call: box, indices, ranks before and after."""
+    def take_unshown(self) -> Iterator[tuple[Box, np.ndarray, np.ndarray]]:
+        """Yield the voxels changed since the last call: a box around them, indices and ranks."""
         for tiles in batches(np.flatnonzero(self._unshown)):
-            before, after = self._shown[tiles], self.planes[tiles]
-            differing = np.bitwise_or.reduce(before ^ after, axis=1)
+            planes = self.planes[tiles]
+            differing = np.bitwise_or.reduce(self._shown[tiles] ^ planes, axis=1)
             if (block := self.tiling.bounds(tiles[differing != 0])) is not None:
-                chosen, voxels = unpacked(differing), self.tiling.voxels(tiles, differing)
-                ranks = ranks_in(before)[chosen], ranks_in(after)[chosen]
-                yield self.tiling.box(block), voxels, *ranks
-            self._shown[tiles], self._unshown[tiles] = after, False
+                ranks = ranks_in(planes)[unpacked(differing)]
+                yield self.tiling.box(block), self.tiling.voxels(tiles, differing), ranks
+            self._shown[tiles], self._unshown[tiles] = planes, False
 
     def take_shown(self) -> list[np.ndarray]:
         """Return the voxels last shown with a rank, and act as if none had been."""
@@ -208,14 +207,6 @@ def ranks_in(planes: np.ndarray) -> np.ndarray:
     for bit in range(1, planes.shape[1]):
         ranks = ranks | unpacked(planes[:, bit]).astype(np.uint8 if bit < 8 else np.uint16) << bit
     return ranks
-
-
-def within(box: Box, outer: Box) -> Box:
-    """Return `box`, counted from the corner of `outer`."""
-    pairs = list(zip(box, outer, strict=True))
-    return boxes.between(
-        [a.start - b.start for a, b in pairs], [a.stop - b.start for a, b in pairs]
-    )
 
 
 def shifted(voxels: np.ndarray, source: Tiling, offset: np.ndarray, target: Tiling) -> np.ndarray:

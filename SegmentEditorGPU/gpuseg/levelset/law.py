@@ -4,14 +4,15 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .. import boxes
 from ..backends import Backend
 from ..boxes import Box
+from ..jobs import Job
 from ..volume import Volume
+from . import contest
 from .model import LevelSetModel
 from .options import CONTEST, MAHALANOBIS, RANGE, LevelSetOptions
 from .paint import Paint
-from .scheme import WALL, Motion
+from .scheme import BY_MAP, WALL, Motion, Speed
 from .speeds import Reorder, channel_features, mahalanobis_speed, range_speed
 from .tiles import layers, lengths
 
@@ -28,47 +29,80 @@ def speed_name(options: LevelSetOptions, volume: Volume, has_background: bool) -
 
 
 class Law:
-    """Turns the options into what the kernels take. It lasts as long as the model and the mask."""
+    """Turns the options into what the kernels take. It lasts as long as the mask and the device."""
 
     def __init__(
         self,
         volume: Volume,
         mask: np.ndarray | None,
-        model: LevelSetModel,
+        background: int | None,
         paint: Paint,
         backend: Backend,
     ) -> None:
-        self.volume, self.mask, self.model, self.paint = volume, mask, model, paint
-        self.backend = backend
+        self.volume, self.mask, self.background = volume, mask, background
+        self.paint, self.backend = paint, backend
         self.name = ""
         # Each is replaced when what it stands for changes, so that a front can tell.
         self.edition, self.features_edition = object(), object()
         self._chosen: object = None
+        self._verdict: contest.Verdict | None = None
+        self._contest: Job[contest.Verdict] | None = None
+        self._judged: object = None  # what the verdict, or the contest under way, is based on
 
-    def choose(self, name: str, options: LevelSetOptions) -> None:
-        """Follow the options and the moving labels."""
+    def choose(self, name: str, options: LevelSetOptions, model: LevelSetModel) -> None:
+        """Follow the options, the model and the moving labels."""
         ranks = {label: self.paint.ranks[label] for label in self.paint.moving}
-        if self._chosen == (name, options, ranks):
+        if self._chosen == (name, options, model, ranks):
             return
-        self._chosen, self.edition = (name, options, ranks), object()
-        if name != self.name:
+        self._chosen, self.edition = (name, options, model, ranks), object()
+        if name != self.name or (name == CONTEST and ranks != self._ranks):
             self.features_edition = object()
-        self.name, self.options = name, options
+        self.name, self.options, self.model = name, options, model
+        self._ranks: dict[int, int] = ranks
         self.motion = Motion.of(self.volume, options.smoothness)
-        make = mahalanobis_speed if name == MAHALANOBIS else range_speed
-        self.speed = make(self.model, options, ranks, len(self.paint.ranks))
+        rows = len(self.paint.ranks) + 1
+        if name == CONTEST:
+            self.speed = Speed(BY_MAP, 1, np.zeros((rows, 1), np.float32))
+        else:
+            make = mahalanobis_speed if name == MAHALANOBIS else range_speed
+            self.speed = make(model, options, ranks, rows)
 
-    def prepare(self) -> Iterator[None]:
-        """Do what takes long, a little at a time."""
-        yield from ()
+    def prepare(self) -> Iterator[float]:
+        """Hold the contest if it is due. Another call takes up one that was dropped."""
+        if self.name != CONTEST:
+            return
+        paint, appearance = self.paint, self.model.appearance
+        assert appearance is not None
+        if self._judged is None or self._edition != paint.edition:
+            self._edition: int = paint.edition
+            self._box = contest.first_box(self.volume, paint)
+        ground = paint.ground
+        reached = ground.block and ground.tiling.box(ground.block)
+        self._box = contest.box_around(self._box, reached, self.volume)
+        if self._judged != (paint.edition, self._box, appearance):
+            self._judged, self._verdict = (paint.edition, self._box, appearance), None
+            inputs = (self.volume, self.mask, appearance, paint, self.background, self.backend)
+            self._contest = contest.judge(*inputs, self._box)
+        while self._contest is not None:
+            try:
+                progress = next(self._contest)
+            except StopIteration as stop:
+                self._verdict, self._contest = stop.value, None
+                self.edition, self.features_edition = object(), object()
+            else:
+                yield progress
 
     def features(self, box: Box, order: Reorder) -> Iterator[np.ndarray]:
         """Yield the features of a box of voxels, each put in some order."""
-        features = channel_features(self.volume, self.speed.features, box, order)
+        if self.name == CONTEST:
+            assert self._verdict is not None
+            features = iter([self._verdict.features(self._ranks, box, order)])
+        else:
+            features = channel_features(self.volume, self.speed.features, box, order)
         first = next(features)
-        yield (
-            first if self.mask is None else np.where(order(self.mask[box]), first, np.float32(WALL))
-        )
+        if self.mask is not None:
+            first = np.where(order(self.mask[box]), first, np.float32(WALL))
+        yield first
         yield from features
 
     def speed_map(self, label: int, box: Box) -> np.ndarray:

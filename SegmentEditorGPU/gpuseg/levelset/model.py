@@ -1,11 +1,12 @@
 """What the level set learns from the strokes."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 
+from ..appearance import Appearance
 from ..stored import reading
 from ..strokes import Strokes
 from ..volume import Volume
@@ -23,6 +24,7 @@ class LevelSetModel:
     labels: tuple[int, ...]
     means: np.ndarray  # (label, channel)
     covariances: np.ndarray  # (label, channel, channel)
+    appearance: Appearance | None = None  # learned once object against background is used
 
     @classmethod
     def learn(cls, volume: Volume, strokes: Strokes) -> Self:
@@ -47,6 +49,14 @@ class LevelSetModel:
             covariances.append(covariance)
         return cls(tuple(strokes.counts), np.array(means), np.array(covariances))
 
+    def with_appearance(self, volume: Volume, strokes: Strokes) -> Self:
+        """Return a model with an appearance that knows every painted label."""
+        if self.appearance is not None and set(strokes.counts) <= set(self.appearance.labels):
+            return self
+        voxels = strokes.voxels()
+        learned = Appearance.learn(volume, voxels, strokes.array.ravel()[voxels])
+        return replace(self, appearance=learned)
+
     def range(self, label: int, tolerance: float) -> tuple[float, float]:
         """Return the values of the first channel within `tolerance` deviations of the mean."""
         place = self.labels.index(label)
@@ -68,6 +78,7 @@ class LevelSetModel:
             "labels": list(self.labels),
             "means": self.means.tolist(),
             "covariances": self.covariances.tolist(),
+            "appearance": self.appearance and self.appearance.to_dict(),
         }
 
     @classmethod
@@ -83,7 +94,9 @@ class LevelSetModel:
                 np.isfinite(means).all() and np.isfinite(variances).all() and variances.min() > 0
             ):
                 raise ValueError("means must be finite, and variances positive")
-            return model
+            if stored["appearance"] is None:
+                return model
+            return replace(model, appearance=Appearance.from_dict(stored["appearance"]))
 
 
 def samples(volume: Volume, voxels: np.ndarray) -> np.ndarray:

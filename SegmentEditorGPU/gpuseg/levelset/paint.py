@@ -9,7 +9,7 @@ from .. import boxes
 from ..boxes import Box, Shape
 from ..strokes import Edit, Strokes
 from .ground import Ground
-from .tiles import Tiling, batches, lengths
+from .tiles import Tiling, batches, lengths, overlap
 
 LEAST_SHAPE = 1000  # interior voxels: a ball of radius 7
 BATCH = 1 << 17
@@ -28,14 +28,15 @@ class Paint(Strokes):
         self.ranks: dict[int, int] = {}  # never renumbered
         self.moving: tuple[int, ...] = ()
         self.shapes: set[int] = set()
+        self.edition = 0  # counts changes of the strokes and of what is pinned
         self.edits: list[Edit] = []  # that the ground has yet to follow
         self._cuts: list[tuple[int, np.ndarray]] = []  # ranks, and voxels taken from them
         self._unshown: list[np.ndarray] = []
-        self._sizes = np.zeros(1, np.int64)
 
     def apply(self, edit: Edit) -> None:
         super().apply(edit)
         self.edits.append(edit)
+        self.edition += 1
 
     def restart(self, moving: tuple[int, ...], start_from: str) -> None:
         """Put the surface on the strokes."""
@@ -64,11 +65,13 @@ class Paint(Strokes):
     def plant(self, labels: Iterable[int], start_from: str) -> None:
         """Give some labels' strokes to the ground, as at the start."""
         labels = list(labels)
+        earlier_shapes = self.shapes
         painted = self.voxels().astype(np.int32)
         painted = painted[np.isin(self.array.ravel()[painted], labels)]
         shapes = {"strokes": set(), "shape": set(labels)}.get(start_from)
         shapes = self._solid(painted) if shapes is None else shapes
         self.shapes = (self.shapes - set(labels) | shapes) & set(self.moving)
+        self.edition += bool(self.shapes or earlier_shapes)
         for voxels in batches(painted, BATCH):
             values = self.array.ravel()[voxels]
             self.ground.assign(voxels, self._ranks_of(values), ~np.isin(values, list(self.shapes)))
@@ -104,11 +107,8 @@ class Paint(Strokes):
         """Bring `result` up to date, and return the box written."""
         table = np.array([0, *self.ranks], np.int64).astype(result.dtype)
         flat, strokes, written = result.ravel(), self.array.ravel(), None
-        self._sizes = np.pad(self._sizes, (0, max(len(table) - len(self._sizes), 0)))
-        for box, voxels, before, after in self.ground.take_unshown():
-            flat[voxels] = table[after]
-            self._sizes += np.bincount(after, minlength=len(self._sizes))
-            self._sizes -= np.bincount(before, minlength=len(self._sizes))
+        for box, voxels, ranks in self.ground.take_unshown():
+            flat[voxels] = table[ranks]
             written = boxes.union(written, box)
         still = [label for label in self.counts if label not in (*self.moving, background)]
         while self._unshown:
@@ -124,8 +124,8 @@ class Paint(Strokes):
         self._unshown.append(self.voxels())
 
     def size(self, label: int) -> int:
-        """Return how many voxels of a moving label were published last."""
-        return int(self._sizes[self.ranks[label]])
+        """Return how many voxels a moving label holds."""
+        return int(np.bitwise_count(self.ground.mask(self.ranks[label])).sum())
 
     def _rank(self, moving: tuple[int, ...]) -> None:
         self.moving = moving
@@ -135,7 +135,6 @@ class Paint(Strokes):
     def _relabel(self, ranks: dict[int, int]) -> None:
         """Change the meaning of ranks. All that was shown with the old ones is written again."""
         self._unshown += self.ground.take_shown()
-        self._sizes.fill(0)
         self.ranks = ranks
 
     def _ranks_of(self, values: np.ndarray) -> np.ndarray:
@@ -178,9 +177,9 @@ class Paint(Strokes):
         limit, margin = boxes.union(whole, boxes.grown(near, 1, shape)), 6
         assert limit is not None
         while True:
-            box = _overlap(boxes.grown(near, margin, shape), limit)
+            box = overlap(boxes.grown(near, margin, shape), limit) or limit
             corner = np.array([side.start for side in box])[:, np.newaxis]
-            pieces, _ = ndimage.label(self.ground.holding(rank, box))
+            pieces, _ = ndimage.label(self.ground.in_box(self.ground.mask(rank), box))
             beside = np.array(np.unravel_index(cut, shape)) - corner
             last = np.array(lengths(box))[:, np.newaxis] - 1
             steps = np.concatenate([np.eye(3, dtype=int), -np.eye(3, dtype=int)])[..., np.newaxis]
@@ -212,10 +211,3 @@ def _bounds(voxels: np.ndarray, shape: tuple[int, ...]) -> Box | None:
         return None
     places = np.unravel_index(voxels, shape)
     return boxes.between([axis.min() for axis in places], [axis.max() + 1 for axis in places])
-
-
-def _overlap(first: Box, second: Box) -> Box:
-    pairs = list(zip(first, second, strict=True))
-    return boxes.between(
-        [max(a.start, b.start) for a, b in pairs], [min(a.stop, b.stop) for a, b in pairs]
-    )

@@ -1,11 +1,12 @@
-// One voxel's time step. scheme.py explains the numbers, and cpu_kernels.py is the CPU's twin.
+// One voxel's time step. scheme.py explains the numbers, and cpu_scheme.py is the CPU's twin.
 #define RANK 0x7FFF
 #define INSIDE 0x8000
 #define FIXED 0x10000
 #define CLOSENESS_SHIFT 17
-#define FAR 2.0f
+#define FAR 1.5f
 #define QUANTUM (FAR / 16384)
-#define RESCALING_RATE 0.2f
+#define RESCALING_RATE 0.125f
+#define FLATTENING_RATE 0.3f
 #define STEEPEST 1.3f
 #define HELD 0.25f
 #define FLAT 1e-4f
@@ -81,7 +82,7 @@ DEVICE float moved_phi(SHARED_PTR const int* here, int rank, float speed, Motion
     float moved = phi + speed * upwind * m.push + curvature * m.tension;
 
     // Rescaling never changes a sign: it divides phi at the surface, and is bounded elsewhere.
-    if (on_surface) return moved / fmaxf(steepness * (1 / STEEPEST), 1.0f);
+    if (on_surface) return moved / (1 + fmaxf(steepness - STEEPEST, 0.0f) * FLATTENING_RATE);
     float stretch = fminf(size, 1.0f) * (1 - steepness) * RESCALING_RATE;
     float stretched = fmaxf((inside ? moved : -moved) + stretch, QUANTUM);
     return inside ? stretched : -stretched;

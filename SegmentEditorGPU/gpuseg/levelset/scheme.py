@@ -19,10 +19,11 @@ RANK = 0x7FFF
 INSIDE = 0x8000
 FIXED = 0x10000  # a stroke: it never changes side
 CLOSENESS_SHIFT = 17
-FAR = 2.0
+FAR = 1.5
 QUANTUM = FAR / 16384
 
-RESCALING_RATE = 0.2
+RESCALING_RATE = 0.125
+FLATTENING_RATE = 0.3  # faster rates overshoot, and keep the whole surface trembling
 STEEPEST = 1.3  # slope allowed across the surface: a true distance measures above 1 where it bends
 HELD = 0.25  # least |φ| of a voxel that may not change side
 FLAT = 1e-4  # squared gradient below which the normal has no direction
@@ -56,11 +57,11 @@ class Motion:
         used = sorted(value for value in inverse if value) or [1.0]
         advection = (1 - smoothness) * math.hypot(*used)
         diffusion = 2 * smoothness * sum(value**2 for value in used[-2:])
-        time_step = 0.9 / (advection + diffusion)
+        time_step = 1 / (advection / 0.98 + diffusion / 0.88)  # rescaling needs what is left
         least_slope = used[0]  # of a distance in voxel steps, along the coarsest axis
         slowest_change = time_step * SLOWEST * least_slope
         push, tension = time_step * (1 - smoothness), time_step * smoothness
-        rest = max(slowest_change / 8, QUANTUM / 2)  # a smaller change is dropped
+        rest = max(slowest_change / 4, QUANTUM / 2)  # a smaller change is dropped
         numbers = np.array([*inverse, push, tension, least_slope, rest], np.float32)
         return cls(time_step, math.ceil(1.5 / slowest_change), numbers)
 

@@ -72,6 +72,8 @@ class LevelSet(Solver[LevelSetOptions, LevelSetModel]):
         evolution = self._evolution
         super().relearn()
         self._evolution = evolution
+        if self.speed_in_use == CONTEST:
+            self.model = self._learned().with_appearance(self.volume, self.strokes)
 
     def reset(self) -> None:
         """Put the surface back on the current strokes, and forget the history."""
@@ -165,10 +167,7 @@ class LevelSet(Solver[LevelSetOptions, LevelSetModel]):
             raise InputError(f"Label {label} does not move, so it has no speed. Add it to evolve.")
         self._spend(0, math.inf)
         box = box or boxes.whole(self.volume.shape)
-        law = self._current_law()
-        for _ in law.prepare():
-            pass
-        return box, law.speed_map(label, box)
+        return box, self._current_law().speed_map(label, box)
 
     def surface(self, label: int) -> tuple[Box, np.ndarray] | None:
         """Return a 3-D box around a label and its float32 φ there, or None if it is empty.
@@ -190,13 +189,14 @@ class LevelSet(Solver[LevelSetOptions, LevelSetModel]):
 
     def volume_ml(self, label: int) -> float:
         """Return a label's current volume in mL."""
-        return self._size(label) * math.prod(self.volume.spacing) / 1000
+        size = 0 if label == self.background else self.strokes.counts.get(label, 0)
+        size = self._paint.size(label) if label in self._paint.moving else size
+        return size * math.prod(self.volume.spacing) / 1000
 
     @property
     def vanished(self) -> tuple[int, ...]:
         """The moving labels that have no voxel left."""
-        self._refresh()
-        return tuple(label for label in self._paint.moving if not self._paint.size(label))
+        return tuple(label for label in sorted(self._paint.shapes) if not self._paint.size(label))
 
     def faces_near(self, margin: int = 8) -> np.ndarray:
         """Return which faces of the image have a moving label within `margin` voxels.
@@ -246,6 +246,9 @@ class LevelSet(Solver[LevelSetOptions, LevelSetModel]):
         for _ in self._paint.drop_strays():
             yield progress
         while True:
+            for share in law.prepare():
+                progress = max(progress, 0.3 * share)
+                yield progress
             for _ in evolution.prepare(law):
                 yield progress
             active = evolution.front.active
@@ -260,7 +263,7 @@ class LevelSet(Solver[LevelSetOptions, LevelSetModel]):
                 busiest = max(busiest, active)
                 progress = max(progress, 0.95 * (1 - active / busiest) ** 2)
             yield progress
-        self._explain(law)
+        yield from self._explain(law)
 
     def _publish(self, result: np.ndarray) -> Box | None:
         return self._paint.publish(result, self.background)
@@ -297,30 +300,27 @@ class LevelSet(Solver[LevelSetOptions, LevelSetModel]):
 
     def _current_law(self) -> Law:
         assert self.model is not None
-        self._law = self._law or Law(self.volume, self.mask, self.model, self._paint, self.backend)
-        self._law.choose(self.speed_in_use, self.options)
+        if self.speed_in_use == CONTEST:
+            self.model = self.model.with_appearance(self.volume, self.strokes)
+        if self._law is None:
+            self._law = Law(self.volume, self.mask, self.background, self._paint, self.backend)
+        self._law.choose(self.speed_in_use, self.options, self.model)
         return self._law
 
-    def _learned(self, label: int) -> LevelSetModel:
-        if label not in self.strokes.counts:
+    def _learned(self, label: int | None = None) -> LevelSetModel:
+        if label is not None and label not in self.strokes.counts:
             raise InputError(f"Label {label} has no strokes. Paint it first.")
         if self.model is None:
             self.relearn()
         assert self.model is not None
         return self.model
 
-    def _size(self, label: int) -> int:
-        if label not in self._paint.moving:
-            return 0 if label == self.background else self.strokes.counts.get(label, 0)
-        self._refresh()
-        return self._paint.size(label)
-
-    def _explain(self, law: Law) -> None:
-        self._refresh()
-        paint = self._paint
-        stuck = [
-            n for n in paint.moving if paint.size(n) == paint.counts[n] and n not in paint.shapes
-        ]
+    def _explain(self, law: Law) -> Iterator[float]:
+        paint, stuck = self._paint, []
+        for label in paint.moving:
+            if label not in paint.shapes and paint.size(label) == paint.counts[label]:
+                stuck.append(label)
+            yield 0.99
         self.notes = why_vanished(self.vanished, law) + why_stuck(stuck, law)
 
 

@@ -17,7 +17,7 @@ def range_speed(
     model: LevelSetModel, options: LevelSetOptions, ranks: Mapping[int, int], rows: int
 ) -> Speed:
     """Return (ε - |I - T|) / ε for the given range, or for each label's own."""
-    table = np.zeros((rows + 1, 3), np.float32)
+    table = np.zeros((rows, 3), np.float32)
     for label, rank in ranks.items():
         ends = options.intensity_range or model.range(label, options.tolerance)
         low, high = np.clip(ends, -UNKNOWN / 2, UNKNOWN / 2).astype(np.float32)
@@ -33,7 +33,7 @@ def mahalanobis_speed(
 ) -> Speed:
     """Return (ε - distance) / ε, with the tolerance for ε."""
     channels = model.means.shape[1]
-    table = np.zeros((rows + 1, channels * (channels + 1)), np.float32)
+    table = np.zeros((rows, channels * (channels + 1)), np.float32)
     for label, rank in ranks.items():
         mean, whitening = model.whitening(label)
         table[rank] = np.concatenate([mean, whitening.ravel() / options.tolerance])

@@ -5,6 +5,7 @@ Small tiles follow a surface closely, and one is a group of 64 threads or four C
 
 import itertools
 import math
+import mmap
 from collections.abc import Iterator
 
 import numpy as np
@@ -123,6 +124,19 @@ def lengths(box: Box) -> Shape:
     return depth, height, width
 
 
+def within(box: Box, outer: Box) -> Box:
+    """Return `box`, counted from the corner of `outer`."""
+    corner = np.array([side.start for side in outer])
+    return boxes.between([s.start for s in box] - corner, [s.stop for s in box] - corner)
+
+
+def overlap(first: Box, second: Box) -> Box | None:
+    """Return the voxels that are in both boxes."""
+    start = np.maximum([side.start for side in first], [side.start for side in second])
+    stop = np.minimum([side.stop for side in first], [side.stop for side in second])
+    return boxes.between(start, stop) if np.all(start < stop) else None
+
+
 def layers(block: Box, tiles: int = 4096) -> Iterator[Box]:
     """Cut a block along its first axis into parts that take about a millisecond each."""
     for slab in boxes.slabs(lengths(block), tiles):
@@ -144,9 +158,12 @@ def shell(outer: Box, inner: Box | None) -> Iterator[Box]:
 
 
 def aligned_zeros(size: int, dtype: type) -> np.ndarray:
-    """Return zeros that start on a cache line."""
-    room = np.zeros(size * np.dtype(dtype).itemsize + 64, np.uint8)
-    return room[-room.ctypes.data % 64 :][: len(room) - 64].view(dtype)
+    """Return zeros that start on a page. Unlike NumPy's, no page is touched before it is used."""
+    try:
+        pages = mmap.mmap(-1, max(size * np.dtype(dtype).itemsize, 1), access=mmap.ACCESS_COPY)
+    except OSError as error:
+        raise MemoryError(f"There is no memory for {size:,} more voxels.") from error
+    return np.frombuffer(pages, dtype, size)
 
 
 def _runs(values: np.ndarray) -> np.ndarray:
