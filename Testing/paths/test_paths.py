@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 
 from gpuseg.backends import choose_backend
-from gpuseg.paths import UNREACHED, Links, Rule, open_paths, open_rivals
+from gpuseg.jobs import finished
+from gpuseg.paths import MAX_LINK, UNREACHED, Links, Rule, open_paths, open_rivals
 from support import optimal_paths as plain
 from support.oclgrind import oclgrind_report
 
@@ -20,9 +21,9 @@ def random_links(random, shape):
     return Links(codes, tables, extra), costs if extra is None else costs + extra
 
 
-def random_problem(seed, largest=14):
+def random_problem(seed, largest=None):
     random = np.random.default_rng(seed)
-    shape = tuple(random.integers([1, 3, 4], largest))
+    shape = tuple(random.integers([1, 3, 4], largest or random.permutation([7, 22, 22])))
     mask = random.random(shape) < 0.75 if seed % 2 else None
     order = list(range(1, random.integers(2, 6)))
     return random, *random_links(random, shape), plain.random_strokes(random, shape, order), mask
@@ -57,15 +58,15 @@ def assert_matches_definition(paths, costs, seeds, mask):
 
 @RULES
 def test_costs_and_ranks_match_their_definitions(backend, rule):
-    for seed in range(40):
+    for seed in range(24):
         _, links, costs, seeds, mask = random_problem(seed)
         assert_matches_definition(start(backend, links, rule, seeds, mask), costs, seeds, mask)
 
 
 @RULES
 def test_painting_erasing_and_relabelling_end_where_a_fresh_run_does(backend, rule):
-    for seed in range(100, 124):
-        random, links, costs, seeds, mask = random_problem(seed, 12)
+    for seed in range(100, 114):
+        random, links, costs, seeds, mask = random_problem(seed)
         paths, kept = start(backend, links, rule, seeds, mask), np.flatnonzero(seeds)[0]
         for _ in range(6):
             for _ in range(random.integers(1, 4)):
@@ -77,14 +78,6 @@ def test_painting_erasing_and_relabelling_end_where_a_fresh_run_does(backend, ru
                 if random.random() < 0.5:  # the next edit arrives in mid-run
                     next(paths.work(), None)
             assert_matches_definition(paths, costs, seeds, mask)
-
-
-def finished(generator):
-    while True:
-        try:
-            next(generator)
-        except StopIteration as stop:
-            return stop.value
 
 
 def assert_rivals_match(paths, costs, seeds, mask):
@@ -100,26 +93,26 @@ def assert_rivals_match(paths, costs, seeds, mask):
     for rank in np.unique(seeds[seeds > 0]):
         if (others := (seeds > 0) & (seeds != rank)).any():
             expected[paths.ranks == rank] = solve(costs, others, allowed)[paths.ranks == rank]
-    np.testing.assert_array_equal(rivals.costs(), as_costs(expected))
+    np.testing.assert_array_equal(rivals.costs(), np.minimum(expected, MAX_LINK))
 
 
 @RULES
 def test_rival_costs_are_the_least_from_any_other_rank(backend, rule):
-    for seed in range(200, 224):
+    for seed in range(200, 212):
         _, links, costs, seeds, mask = random_problem(seed)
         assert_rivals_match(start(backend, links, rule, seeds, mask), costs, seeds, mask)
 
 
 @pytest.mark.numba
 @RULES
-def test_slabs_on_threads_and_tiny_budgets_change_nothing(monkeypatch, rule):
+def test_threads_and_tiny_budgets_change_nothing(monkeypatch, rule):
     from gpuseg.paths import cpu
 
     monkeypatch.setenv("GPUSEG_THREADS", "3")
-    for name, value in {"SLAB_VOXELS": 8, "SLAB_DEPTH": 2, "BUDGET": 3}.items():
+    for name, value in {"LAYERS": 1, "PART": 2, "BUDGET": 3}.items():
         monkeypatch.setattr(cpu, name, value)
-    for seed in range(300, 330):
-        _, links, costs, seeds, mask = random_problem(seed)
+    for seed in range(300, 316):
+        _, links, costs, seeds, mask = random_problem(seed, [70, 6, 20])
         paths = start("cpu", links, rule, seeds, mask)
         assert_matches_definition(paths, costs, seeds, mask)
         assert_rivals_match(paths, costs, seeds, mask)
@@ -131,11 +124,11 @@ def test_slabs_on_threads_and_tiny_budgets_change_nothing(monkeypatch, rule):
 
 
 @RULES
-def test_more_than_255_ranks(backend, rule):
+def test_more_than_511_ranks(backend, rule):
     random = np.random.default_rng(0)
-    links, costs = random_links(random, (3, 14, 15))
-    seeds = plain.random_strokes(random, (3, 14, 15), range(1, 301), 1)
-    assert_matches_definition(start(backend, links, rule, seeds, labels=300), costs, seeds, None)
+    links, costs = random_links(random, (3, 14, 18))
+    seeds = plain.random_strokes(random, (3, 14, 18), range(1, 521), 1)
+    assert_matches_definition(start(backend, links, rule, seeds, labels=520), costs, seeds, None)
 
 
 def test_costs_in_a_box(backend):

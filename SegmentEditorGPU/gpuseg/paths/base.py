@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..backends import Backend
-from ..boxes import Box
-from .links import Links
+from ..boxes import Box, whole
+from .links import MAX_LINK, Links
 
 # The cost of a voxel without a path. A link can be added to it within 31 bits.
 UNREACHED = 2**31 - 2**18
@@ -54,7 +54,7 @@ class Paths(ABC):
         self.rule = rule
         self.labels = labels
         self.mask = mask
-        self.regions = regions  # ranks that are fixed beforehand, each confining its own paths
+        self.regions = regions  # paths stay within each, and only their costs are worked out
         # As of the last `collect`; 0 where there is no path.
         self.ranks = np.zeros(links.codes.shape, np.uint8 if labels < 256 else np.uint16)
         self._waiting: deque[Planting] = deque()
@@ -90,9 +90,17 @@ class Paths(ABC):
     def collect(self) -> Box | None:
         """Bring `ranks` up to date, and return a box around those that changed."""
 
-    @abstractmethod
     def costs(self, box: Box | None = None) -> np.ndarray:
-        """Return the settled costs as int32, with `UNREACHED` where there is no path."""
+        """Return the settled costs as int32, with `UNREACHED` where there is no path.
+
+        Within regions, costs end at `MAX_LINK`, which is also the cost of no path.
+        """
+        costs = self._costs(box or whole(self.ranks.shape))
+        return costs if self.regions is None else np.minimum(costs, MAX_LINK, out=costs)
+
+    @abstractmethod
+    def _costs(self, box: Box) -> np.ndarray:
+        """Return the costs in a box as a new array."""
 
     @abstractmethod
     def _settle(self, planting: Planting, fresh: bool) -> Iterator[float]:

@@ -1,216 +1,170 @@
-"""Propagation on the CPU: the padded state, its queues, and slabs for the threads."""
+"""Propagation on the CPU: the state in patches, and the jobs that an edit takes."""
 
-import itertools
-from collections.abc import Iterator
+import math
+from collections.abc import Generator, Iterator
 
 import numpy as np
 
 from .. import boxes
-from ..backends import Backend
 from ..boxes import Box
+from ..jobs import part_of
 from . import cpu_kernels as kernels
 from .base import UNREACHED, Paths, Planting, Rule
-from .cpu_kernels import CHUNK, COUNT, CURSOR, OFFERS, SPARE_CHUNKS, TAKEN, USED
-from .links import Links
+from .cpu_kernels import IDLE, NEWS, SIDE, TOUCHED, State
+from .patches import ADD, ADD_DOOM, PATCH, TAGS, TOP, TOP_DOOM, Job
 
-BUDGET = 100_000  # queue entries in one call of a kernel: a few milliseconds
-SLAB_VOXELS = 1 << 20
-SLAB_DEPTH = 24  # thinner slabs redo too much of each other's work
-NEVER = 1 << 62
-
-
-class _Queue:
-    """Buckets of pending voxels, for the words from `start` to `stop`."""
-
-    def __init__(self, layout: tuple[int, int, int, int], start: int, stop: int) -> None:
-        self.own = (start, stop)
-        self.fields = np.zeros(kernels.FIELDS, np.int64)
-        self.fields[kernels.COST_SHIFT :] = layout[1:]
-        self.fields[USED] = CHUNK  # 0 ends a chain
-        self.tails = np.zeros(layout[0] + 1, np.int32)  # the last holds voxels to be freed
-        self.pool = np.empty(2 * SPARE_CHUNKS * CHUNK, np.int32)
-        self.batch = np.zeros(kernels.BATCH + 2 * CHUNK, np.int64)
-        self.offers = np.empty((2, OFFERS + 1), np.int64)
-
-    def ready(self, pushes: int = 0) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Make room for a kernel's work, and return the arrays that it takes."""
-        used = self.fields[USED]
-        needed = used + (SPARE_CHUNKS + min(pushes, self.tails.size)) * CHUNK + 2 * pushes
-        if needed > self.pool.size:
-            self.pool, filled = np.empty(2 * needed, np.int32), self.pool[:used]
-            self.pool[:used] = filled
-        return self.fields, self.tails, self.pool
+BUDGET = 4000  # sweeps of a thread between exchanges: about two milliseconds
+PART = 256  # tiles in one call of the other kernels
+LAYERS = 3  # of tiles in a row that one thread owns
+NARROW_RANK_BITS = 9  # up to here, keys start in 32 bits
+NARROW_EMPTY = 1 << 30
 
 
-class QueuePaths(Paths):
-    """Dijkstra's order. A first run of sums is split into slabs, which threads share."""
+class PatchPaths(Paths):
+    """Sweeps patches with vector instructions, and tiles in Dijkstra's order."""
 
-    def __init__(
-        self,
-        backend: Backend,
-        links: Links,
-        rule: Rule,
-        labels: int,
-        mask: np.ndarray | None,
-        regions: np.ndarray | None = None,
-    ) -> None:
-        super().__init__(backend, links, rule, labels, mask, regions)
-        depth, height, width = self.ranks.shape
-        self._grid = np.zeros((depth + 2, height + 1, width + 1), np.int64)
-        self._words = self._grid.ravel()
-        self._strides = ((height + 1) * (width + 1), width + 1, 1)
-        self._changed = np.zeros((self._words.size >> kernels.RUN_BITS) + 1, np.uint8)
-        self._tables = links.tables.ravel()
-        self._extra = np.empty(0, np.uint16)
-        self._confine = 0 if regions is None else kernels.RANK
-        self._layout = _layout(links, rule, labels)
-        self._queue = _Queue(self._layout, 0, self._words.size)
+    _state: State | None = None
 
     def collect(self) -> Box | None:
-        touched = self._changed.view(bool)
-        if not touched.any():
+        if (state := self._state) is None:
             return None
-        runs = np.array([touched.argmax(), touched.size - touched[::-1].argmax()])
-        first, last = ((runs << kernels.RUN_BITS) // self._strides[0]).tolist()
-        first, last = max(first - 1, 0), min(last, len(self.ranks))
-        depth = max(1, 2 * SLAB_VOXELS // self._strides[0])
-        found = self.backend.map(
-            lambda k: kernels.collect(
-                self._words, self._changed, self.ranks, k, min(k + depth, last)
-            ),
-            range(first, last, depth),
-        )
-        self._changed[:] = 0
-        bounds = np.array([ends for ends in found if ends[3]])
-        return boxes.between(bounds[:, :3].min(0), bounds[:, 3:].max(0)) if bounds.size else None
 
-    def costs(self, box: Box | None = None) -> np.ndarray:
-        words = self._grid[1:-1, :-1, :-1][box or ...]
-        costs = np.empty(words.shape, np.int32)
-        for slab in boxes.slabs(words.shape):
-            costs[slab] = words[slab] >> 32
-            if self.mask is not None:
-                costs[slab][words[slab] & kernels.RANK == 0] = UNREACHED
+        def part(tiles: np.ndarray) -> np.ndarray:
+            bounds = np.array([self.ranks.shape, (0, 0, 0)])
+            kernels.collect(state, tiles, self.ranks, self._tags, bounds)
+            return bounds
+
+        found = np.array(self.backend.map(part, _marked(state, NEWS)))
+        if not found.size or not found[:, 1].any():
+            return None
+        return boxes.between(found[:, 0].min(axis=0), found[:, 1].max(axis=0))
+
+    def _costs(self, box: Box) -> np.ndarray:
+        state = self._state
+        assert state is not None
+        k, j, i = box
+        # Axes: row, column, k, then a voxel's j and i in its block, and its block's in the patch.
+        keys = state.keys.reshape(state.rows, state.columns, -1, 4, 4, 4, 4)
+        costs = np.empty([side.stop - side.start for side in box], np.int32)
+
+        def convert(slab: slice) -> None:
+            part = keys[:, :, k.start + slab.start : k.start + slab.stop]
+            part = np.where((part > 0) & (part < state.empty), part >> state.shift, UNREACHED)
+            part = part.transpose(2, 0, 5, 3, 1, 6, 4)
+            costs[slab] = part.reshape(-1, state.rows * SIDE, state.columns * SIDE)[:, j, i]
+
+        self.backend.map(convert, boxes.slabs((len(costs), *self.ranks.shape[1:]), 1 << 17))
         return costs
 
+    @property
+    def _tags(self) -> int:
+        """The number of a key's bits below its rank."""
+        return 1 if self.rule is Rule.SUM else TAGS.bit_length()
+
     def _settle(self, planting: Planting, fresh: bool) -> Iterator[float]:
-        if fresh:
-            yield from self._fill()
-        _, height, width = self.ranks.shape
-        rows = planting.voxels // width
-        voxels = planting.voxels.astype(np.int64) + rows + rows // height * (width + 1)
-        voxels += self._strides[0]
-        seed = planting.costs.astype(np.int64) << 32 | planting.ranks.astype(np.int64) << 16
-        keys = np.where(planting.ranks > 0, seed, kernels.EMPTY * self._allowed(planting.voxels))
-        if fresh:
-            voxels, keys = voxels[planting.ranks > 0], keys[planting.ranks > 0]
-        queues = self._slab_queues() if fresh and self.rule is Rule.SUM else [self._queue]
-        for queue in queues:
-            mine = (voxels >= queue.own[0]) & (voxels < queue.own[1])
-            yield from self._plant(queue, voxels[mine], keys[mine])
-        yield from self._run_slabs(queues) if len(queues) > 1 else self._run(queues[0])
+        state = self._state = self._state or (yield from self._fill())
+        summed = self.rule is Rule.SUM
+        places = np.array(np.unravel_index(planting.voxels, self.ranks.shape))
+        ranks = planting.ranks.astype(np.int64) if self.regions is None else 1
+        seeds = planting.costs.astype(np.int64) << state.shift | ranks << self._tags
+        if self.regions is not None:
+            seeds = np.minimum(seeds, state.empty)
+        plain = np.where(self._allowed(planting.voxels), state.empty, _wall(state.keys))
+        keys = np.where(planting.ranks > 0, seeds, plain)
+        if not fresh:
+            kernels.plant(state, places, keys, True)
+            yield from part_of(self._run(state, ADD_DOOM if summed else TOP_DOOM), 0, 0)
+            yield from part_of(self._release(state, 0, state.empty), 0, 0)
+        kernels.plant(state, places, keys, False)
+        yield from part_of(self._run(state, ADD if summed else TOP), 0, 0.99 if summed else 0.9)
+        if not summed and self.regions is None:
+            # Costs are final, but a rank may date from a dearer path that is no longer tight.
+            kernels.wake_touched(state)
+            yield from part_of(self._run(state, TOP_DOOM), 0.9, 0.95)
+            unknown = (1 << state.shift) - 1 & ~TAGS
+            yield from part_of(self._release(state, ~TAGS, unknown), 0.95, 0.95)
+            yield from part_of(self._run(state, TOP), 0.95, 0.99)
+        elif summed and state.keys.itemsize == 4 and self._may_have_overflowed(state):
+            state = self._state = _widened(state)
+            yield from part_of(self._run(state, ADD), 0.99, 0.99)
 
-    def _fill(self) -> Iterator[float]:
-        extra = self.links.extra
-        if extra is not None:
-            padded = np.zeros((*self._grid.shape, 3), np.uint16)
-            self._extra = padded.ravel()
+    def _fill(self) -> Generator[float, None, State]:
+        depth, height, width = self.ranks.shape
+        layers, rows, columns = (-(-size // SIDE) for size in self.ranks.shape)
+        rank_bits = (self.labels + 1 if self.regions is None else 2).bit_length()
+        shift, narrow = rank_bits + self._tags, rank_bits <= NARROW_RANK_BITS
+        patches, tiles = rows * columns * depth, rows * columns * layers
+        owners = np.arange(layers) // min(LAYERS, -(-layers // self.backend.threads))
+        owners %= self.backend.threads
+        state = State(
+            _aligned(patches * PATCH, np.int32 if narrow else np.int64),
+            _aligned(patches * PATCH * 3, np.uint16),
+            np.zeros((kernels.MARKS, tiles), np.int32),
+            np.full((owners.max() + 1, 2 << tiles.bit_length()), IDLE),
+            owners,
+            depth,
+            rows,
+            columns,
+            shift,
+            NARROW_EMPTY if narrow else UNREACHED << shift,
+        )
+        links = self.links
+        inputs = (
+            links.codes.ravel(),
+            links.tables.ravel(),
+            np.empty(0, np.uint16) if links.extra is None else links.extra.ravel(),
+            np.empty(0, bool) if self.mask is None else self.mask.ravel(),
+            np.empty(0, self.ranks.dtype) if self.regions is None else self.regions.ravel(),
+        )
+        run = max(1, (1 << 19) // (SIDE * width))
+        parts = [(row, k, min(k + run, depth)) for row in range(rows) for k in range(0, depth, run)]
+        for _ in self.backend.rounds(
+            lambda part: kernels.fill(state, *inputs, (height, width), *part), parts
+        ):
+            yield 0.0
+        return state
 
-        def fill(slab: slice) -> None:
-            mask = np.empty((0, 0, 0), bool) if self.mask is None else self.mask[slab]
-            kernels.fill(self._grid[1:-1][slab], self.links.codes[slab], mask)
-            if self.regions is not None:
-                self._grid[1:-1, :-1, :-1][slab] |= self.regions[slab].astype(np.int32) << 16
-            for axis in range(3 * (extra is not None)):
-                padded[1:-1, :-1, :-1, axis][slab] = extra[axis, slab]  # type: ignore[index]
+    def _run(self, state: State, job: Job) -> Iterator[float]:
+        state.marks[TOUCHED] = 0
+        sweeps, expected = 0, 4 * state.keys.size / PATCH * (1 + (self.rule is Rule.MAX))
+        while due := np.flatnonzero(state.trees[:, 1] < IDLE).tolist():
+            sweeps += sum(self.backend.map(lambda n: kernels.run(job, state, n, BUDGET), due))
+            kernels.cross_seams(job, state)
+            yield 1 - math.exp(-sweeps / expected)
+        self.sweeps = getattr(self, "sweeps", []) + [round(sweeps * PATCH / state.keys.size, 1)]
 
-        for _ in self.backend.rounds(fill, boxes.slabs(self.ranks.shape, SLAB_VOXELS)):
+    def _release(self, state: State, keep: int, put: int) -> Iterator[float]:
+        for tiles in _marked(state, TOUCHED):
+            kernels.release(state, tiles, keep, put)
             yield 0.0
 
-    def _plant(self, queue: _Queue, voxels: np.ndarray, keys: np.ndarray) -> Iterator[float]:
-        for start in range(0, voxels.size, BUDGET):
-            part = slice(start, start + BUDGET)
-            arrays = queue.ready(2 * voxels[part].size)
-            kernels.plant(self._words, self._changed, *arrays, voxels[part], keys[part])
-            if voxels.size > BUDGET:
-                yield 0.0
-
-    def _spread(self, queue: _Queue, horizon: int) -> None:
-        kernels.spread(
-            self._words,
-            self._changed,
-            *queue.ready(),
-            self._strides,
-            self._tables,
-            self._extra,
-            self.rule is Rule.SUM,
-            self._confine,
-            queue.own,
-            horizon,
-            queue.batch,
-            queue.offers,
-            BUDGET,
-        )
-
-    def _run(self, queue: _Queue) -> Iterator[float]:
-        queue.fields[TAKEN] = 0
-        while queue.fields[COUNT] or queue.tails[-1]:
-            if queue.tails[-1]:
-                kernels.free(
-                    self._words, self._changed, *queue.ready(), self._strides, queue.batch, BUDGET
-                )
-            else:
-                self._spread(queue, NEVER)
-            yield min(int(queue.fields[TAKEN]) / self.ranks.size, 0.99)
-
-    def _slab_queues(self) -> list[_Queue]:
-        depth, plane = len(self.ranks), self._strides[0]
-        count = min(depth // SLAB_DEPTH, self.ranks.size // SLAB_VOXELS)
-        if count < 2:
-            return [self._queue]
-        seams = [(1 + depth * n // count) * plane for n in range(count + 1)]
-        return [_Queue(self._layout, *ends) for ends in itertools.pairwise(seams)]
-
-    def _run_slabs(self, queues: list[_Queue]) -> Iterator[float]:
-        """Let each slab run up to a common cost, pass offers across the seams, and repeat.
-
-        What crosses a seam late is put right by working again, so the window of costs is kept
-        to where a slab does a few layers of voxels in it. One slab's front also fits the cache.
-        """
-        plane, window = self._strides[0], 1
-        wanted = self.ranks.size // ROUNDS
-        taken = 0
-        while waiting := [queue for queue in queues if queue.fields[COUNT]]:
-            horizon = min(int(queue.fields[CURSOR]) for queue in waiting) + window
-            before = taken
-            while due := [q for q in waiting if q.fields[COUNT] and q.fields[CURSOR] < horizon]:
-                due.sort(key=lambda queue: -queue.fields[COUNT])
-                for _ in self.backend.rounds(lambda q, h=horizon: self._spread(q, h), due, 4):
-                    taken = sum(int(queue.fields[TAKEN]) for queue in queues)
-                    yield min(taken / self.ranks.size, 0.99)
-
-            def cross(queue: _Queue) -> None:
-                start, stop = queue.own
-                arrays = (self._words, *queue.ready(2 * plane), self._tables, self._extra)
-                kernels.cross(*arrays, start, start + plane, plane, self._confine)
-                kernels.cross(*arrays, stop - plane, stop, -plane, self._confine)
-
-            self.backend.map(cross, queues)
-            ratio = wanted / max(taken - before, 1)
-            window = int(np.clip(window * np.clip(ratio, 0.5, 2) + 0.5, 1, self._layout[0] // 2))
-        self.taken = taken
+    def _may_have_overflowed(self, state: State) -> bool:
+        tops = self.backend.map(lambda part: kernels.highest(state, part), _marked(state, TOUCHED))
+        return max(tops, default=0) >= NARROW_EMPTY // 2
 
 
-ROUNDS = 24
+def _marked(state: State, mark: int) -> list[np.ndarray]:
+    tiles = np.flatnonzero(state.marks[mark])
+    return [tiles[start : start + PART] for start in range(0, tiles.size, PART)]
 
 
-def _layout(links: Links, rule: Rule, labels: int) -> tuple[int, int, int, int]:
-    """Return the number of buckets, and the shifts that find a word's bucket."""
-    label_bits = (labels - 1).bit_length()
-    if rule is Rule.SUM:  # costs closer than the cheapest link cannot improve on each other
-        cost_shift, rank_bits = int(links.tables.min()).bit_length() - 1, 0
-        return 1 << 16, 32 + cost_shift, 0, label_bits
-    # A level is flooded by one rank after another, or all would flood it in turn.
-    cost_bits = links.highest.bit_length()
-    rank_bits = min(label_bits, 20 - cost_bits)
-    return 1 << cost_bits + rank_bits, 32, rank_bits, label_bits - rank_bits
+def _wall(keys: np.ndarray) -> int:
+    return int(np.iinfo(keys.dtype).min)
+
+
+def _aligned(size: int, dtype: type) -> np.ndarray:
+    """Return an array that starts on a cache line, so that no vector straddles two."""
+    memory = np.empty(size + 32, dtype)
+    return memory[-memory.ctypes.data % 64 // memory.itemsize :][:size]
+
+
+def _widened(narrow: State) -> State:
+    """Return the state with keys of 64 bits, and all patches waiting."""
+    keys = _aligned(narrow.keys.size, np.int64)
+    state = narrow._replace(keys=keys, empty=UNREACHED << narrow.shift)
+    keys[:] = narrow.keys
+    keys[narrow.keys < 0], keys[narrow.keys == narrow.empty] = _wall(keys), state.empty
+    for layer, marks in enumerate(state.marks[TOUCHED].reshape(-1, state.owners.size).T):
+        marks[:] = (1 << min(SIDE, state.depth - layer * SIDE)) - 1
+    kernels.wake_touched(state)
+    return state

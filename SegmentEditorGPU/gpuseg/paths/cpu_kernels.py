@@ -1,305 +1,301 @@
-"""Dijkstra's algorithm on a bucket queue, with a forest of predecessors for erasing.
+"""Optimal paths by sweeping patches, the tile with the lowest new key first.
 
-A voxel's whole state is one 64-bit word, so that a neighbour costs one cache line, and one
-comparison orders by cost and then by rank:
-
-    bits 32-62 cost | 16-31 rank | 11 pending | 8-10 direction from its predecessor | 0-7 code
-
-A wall (padding, or outside the mask) has cost 0 and rank 0, which nothing improves on.
-Any order of work gives the same result; the queue only keeps the work small.
+Patches lie above each other in columns, and a tile is 16 patches of a column.
+ Layers of tiles belong to one thread each. Any order of work gives the same
+result; the order only keeps the work small.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
 from ..backends.cpu import inline, lean_kernel, prefetch
-from .base import UNREACHED
+from .patches import DOOMED, PATCH, Job, down, east, north, south, sweep, up, west
 
-CODE, DIRECTION, PENDING, BELOW_KEY, RANK = 0xFF, 0x700, 0x800, 0xFFFF, 0xFFFF0000
-EMPTY = UNREACHED << 32
-RUN_BITS = 5  # changes are noted for runs of 32 voxels
-
-# A bucket is a chain of chunks in one pool. A chunk's first slot points to the one before it.
-CHUNK = 64
-BATCH = 256
-OFFERS = 6 * (BATCH + CHUNK)
-SPARE_CHUNKS = 2 * OFFERS  # more than a batch can need
-# The queue's counters and constants.
-CURSOR, COUNT, RECYCLED, USED, TAKEN, COST_SHIFT, RANK_BITS, RANK_SHIFT, FIELDS = range(9)
+SIDE = 16
+IDLE = 1 << 62
+# A tile's marks have a bit for each of its patches.
+DIRTY, TOUCHED, NEWS, SEAM, MARKS = range(5)  # must make offers; in this job; to be collected
 
 at = np.uint64  # an unsigned index spares Numba its test for negative ones
 
 
-@inline
-def _bucket(queue: np.ndarray, word: int) -> int:
-    by_rank = (((word & RANK) >> 16) - 1) >> queue[RANK_SHIFT]
-    return (word >> queue[COST_SHIFT] << queue[RANK_BITS]) + by_rank
+class State(NamedTuple):
+    """All that the kernels work on."""
+
+    keys: np.ndarray  # flat: patch, vector, lane
+    links: np.ndarray  # flat: patch, axis, vector, lane
+    marks: np.ndarray  # (MARKS, tile)
+    trees: np.ndarray  # (thread, node): tournaments of each tile's lowest new key
+    owners: np.ndarray  # the thread of each layer
+    depth: int
+    rows: int
+    columns: int
+    shift: int  # of the cost in a key
+    empty: int  # the key of a voxel without a path
 
 
 @inline
-def _append(queue: np.ndarray, tails: np.ndarray, pool: np.ndarray, slot: int, voxel: int) -> None:
-    tail = np.int64(tails[at(slot)])
-    if tail & (CHUNK - 1) == 0:
-        chunk = queue[RECYCLED]
-        if chunk:
-            queue[RECYCLED] = pool[at(chunk)]
+def _place(j: int, i: int) -> int:
+    """Return a voxel's place in its patch."""
+    return (j & 3) << 6 | (i & 3) << 4 | (j & 12) | (i & 12) >> 2
+
+
+@inline
+def _patch(state: State, column: int, k: int) -> int:
+    return column * state.depth + k
+
+
+@lean_kernel
+def _wake(state: State, column: int, k: int, key: int) -> None:
+    """Let a patch wait, unless `key` is the -1 that says that nothing changed."""
+    if key < 0:
+        return
+    tile, owner = column * state.owners.size + (k >> 4), state.owners[k >> 4]
+    state.marks[DIRTY, tile] |= 1 << (k & 15)
+    node = tile + state.trees.shape[1] // 2
+    while node and key < state.trees[owner, node]:
+        state.trees[owner, node] = key
+        node >>= 1
+
+
+@inline
+def _pop(tree: np.ndarray) -> int:
+    node, leaves = 1, tree.size // 2
+    while node < leaves:
+        node = 2 * node + (tree[2 * node + 1] < tree[2 * node])
+    tile, tree[node] = node - leaves, IDLE
+    while node > 1:
+        node >>= 1
+        tree[node] = min(tree[2 * node], tree[2 * node + 1])
+    return tile
+
+
+@lean_kernel
+def fill(
+    state: State,
+    codes: np.ndarray,
+    tables: np.ndarray,
+    extra: np.ndarray,
+    mask: np.ndarray,
+    regions: np.ndarray,
+    size: tuple[int, int],
+    row: int,
+    first: int,
+    last: int,
+) -> None:
+    """Lay out slices `first` to `last` of a row of columns. Inputs are flat, or else empty."""
+    keys, links = state.keys, state.links
+    height, width = size
+    wall = np.iinfo(keys.dtype).min
+    for k in range(first, last):
+        for column in range(state.columns):
+            patch = _patch(state, row * state.columns + column, k)
+            rows, count = min(SIDE, height - row * SIDE), min(SIDE, width - column * SIDE)
+            for place in range(PATCH):
+                keys[at(patch * PATCH + place)] = state.empty if rows * count == PATCH else wall
+            for j in range(rows):
+                start = (k * height + row * SIDE + j) * width + column * SIDE
+                # A link that leaves the volume meets a wall, so its cost does not matter.
+                above = height * width if k + 1 < state.depth else 0
+                behind = width if row * SIDE + j + 1 < height else 0
+                for i in range(count):
+                    voxel, link = start + i, 3 * PATCH * patch + _place(j, i)
+                    code = np.int64(codes[at(voxel)]) << 8
+                    beside = min(voxel + 1, codes.size - 1)
+                    links[at(link)] = tables[at(code | codes[at(voxel + above)])]
+                    links[at(link + PATCH)] = tables[at(1 << 16 | code | codes[at(voxel + behind)])]
+                    links[at(link + 2 * PATCH)] = tables[at(2 << 16 | code | codes[at(beside)])]
+                if rows * count == PATCH and not (extra.size or mask.size):
+                    continue
+                for i in range(count):
+                    voxel, link = start + i, 3 * PATCH * patch + _place(j, i)
+                    allowed = not mask.size or mask[voxel]
+                    keys[patch * PATCH + _place(j, i)] = state.empty if allowed else wall
+                    for axis in range(3 if extra.size or regions.size else 0):
+                        if extra.size:
+                            links[link + axis * PATCH] += extra[axis * codes.size + voxel]
+                        other = min(voxel + (above, behind, 1)[axis], codes.size - 1)
+                        if regions.size and regions[voxel] != regions[other]:
+                            links[link + axis * PATCH] = 0xFFFF
+
+
+@lean_kernel
+def plant(state: State, places: np.ndarray, keys: np.ndarray, doom: bool) -> None:
+    """Give voxels (k, j, i) their keys, or else doom those that were seeds or are to be none."""
+    for n in range(keys.size):
+        k, j, i = places[0, n], places[1, n], places[2, n]
+        column = (j >> 4) * state.columns + (i >> 4)
+        index, key = _patch(state, column, k) * PATCH + _place(j, i), keys[n]
+        old = state.keys[index]
+        if not doom:
+            state.keys[index] = key
+        elif 0 < old < state.empty and (old >> state.shift == 0 or not 0 < key < state.empty):
+            state.keys[index] = old | DOOMED
         else:
-            chunk = queue[USED]
-            queue[USED] += CHUNK
-        pool[at(chunk)] = tail
-        tail = chunk + 1
-    pool[at(tail)] = voxel
-    tails[at(slot)] = tail + 1
+            continue
+        _wake(state, column, k, max(key, 0) if key < state.empty else 0)
 
 
 @lean_kernel
-def _push(queue: np.ndarray, tails: np.ndarray, pool: np.ndarray, voxel: int, word: int) -> None:
-    """Queue a voxel by its word, or with `word` 0 as one whose descendants must be freed."""
-    slot = tails.size - 1
-    if word:
-        bucket = _bucket(queue, word)
-        queue[CURSOR] = min(queue[CURSOR], bucket) if queue[COUNT] else bucket
-        queue[COUNT] += 1
-        slot = bucket & (tails.size - 2)
-    _append(queue, tails, pool, slot, voxel)
+def run(job: Job, state: State, thread: int, budget: int) -> int:
+    """Settle a thread's tiles for about `budget` sweeps, and return how many it made."""
+    tree, layers, sweeps = state.trees[thread], state.owners.size, 0
+    arrays = (state.keys, state.links, state.shift, state.empty)
+    pitch = state.depth
+    while tree[1] < IDLE and sweeps < budget:
+        tile = _pop(tree)
+        column, layer = divmod(tile, layers)
+        first = layer * SIDE
+        count, base = min(SIDE, state.depth - first), _patch(state, column, first)
+        todo, touched, rising = np.int64(state.marks[DIRTY, tile]), 0, True
+        state.marks[DIRTY, tile] = 0
+        while todo:
+            for turn in range(count):
+                n = turn if rising else count - 1 - turn
+                if not todo >> n & 1:
+                    continue
+                patch, sweeps = base + n, sweeps + 1
+                if not touched >> n & 1:
+                    ahead = patch + (1 if rising else -1)
+                    for line in range(24):
+                        prefetch(state.links, ahead * 3 * PATCH + 32 * line)
+                touched |= 1 << n
+                if sweep(job, arrays, (patch,)) < 0:
+                    todo &= ~(1 << n)
+                if n > 0 and down(job, arrays, (patch, patch - 1)) >= 0:
+                    todo |= 1 << n - 1
+                if n < count - 1 and up(job, arrays, (patch, patch + 1)) >= 0:
+                    todo |= 1 << n + 1
+            rising = not rising
+        state.marks[TOUCHED, tile] |= touched
+        state.marks[NEWS, tile] |= touched
+        state.marks[SEAM, tile] |= touched
+        _cross(job, state, tile, thread)
 
-
-@inline
-def _take(
-    queue: np.ndarray, tails: np.ndarray, pool: np.ndarray, slot: int, batch: np.ndarray
-) -> int:
-    """Move a bucket's newest chunks to `batch`, and return how many voxels that is."""
-    count, tail = 0, np.int64(tails[at(slot)])
-    while tail and count < BATCH:
-        chunk = (tail - 1) & -CHUNK
-        for place in range(tail - chunk - 1):
-            batch[at(count + place)] = pool[at(chunk + 1 + place)]
-        count += tail - chunk - 1
-        tail = np.int64(pool[at(chunk)])
-        pool[at(chunk)] = queue[RECYCLED]
-        queue[RECYCLED] = chunk
-    tails[at(slot)] = tail
-    return count
-
-
-@inline
-def _link(tables: np.ndarray, extra: np.ndarray, axis: int, a: int, b: int, first: int) -> int:
-    cost = np.int64(tables[at(axis << 16 | (a & CODE) << 8 | b & CODE)])
-    return cost + extra[at(3 * first + axis)] if extra.size else cost
-
-
-@lean_kernel
-def fill(words: np.ndarray, codes: np.ndarray, mask: np.ndarray) -> None:
-    """Start slices without seeds. `words` has a wall after each row and after each slice."""
-    depth, height, width = codes.shape
-    for k in range(depth):
-        for j in range(height):
-            row, source = words[k, j], codes[k, j]
-            for i in range(width):
-                row[i] = EMPTY | source[i]
-            if mask.size:
-                for i in range(width):
-                    row[i] = row[i] if mask[k, j, i] else source[i]
-            row[width] = 0
-        for i in range(width + 1):
-            words[k, height, i] = 0
-
-
-@lean_kernel
-def plant(
-    words: np.ndarray,
-    changed: np.ndarray,
-    queue: np.ndarray,
-    tails: np.ndarray,
-    pool: np.ndarray,
-    voxels: np.ndarray,
-    keys: np.ndarray,
-) -> None:
-    """Give voxels their keys: a seed's, `EMPTY` or a wall's. At most `OFFERS` at a time."""
-    for place in range(voxels.size):
-        voxel, key = np.int64(voxels[place]), keys[place]
-        old = words[voxel]
-        words[voxel] = key | old & CODE | (PENDING if key & RANK else 0)
-        changed[voxel >> RUN_BITS] = 1
-        # A new seed improves on its descendants. After any other change they must be freed.
-        if old & RANK and (old >> 32 == 0 or not key & RANK):
-            _push(queue, tails, pool, voxel, np.int64(0))
-        if key & RANK:
-            _push(queue, tails, pool, voxel, key)
-
-
-@lean_kernel
-def free(
-    words: np.ndarray,
-    changed: np.ndarray,
-    queue: np.ndarray,
-    tails: np.ndarray,
-    pool: np.ndarray,
-    strides: tuple[int, int, int],
-    batch: np.ndarray,
-    budget: int,
-) -> None:
-    """Free the descendants of erased voxels, and queue the border that will refill them."""
-    while budget > 0 and tails[-1] and pool.size - queue[USED] >= SPARE_CHUNKS * CHUNK:
-        count = _take(queue, tails, pool, tails.size - 1, batch)
-        budget -= count
-        for place in range(count):
-            for direction in range(6):
-                stride = strides[direction >> 1]
-                voxel = batch[place] + (stride if direction & 1 else -stride)
-                word = words[at(voxel)]
-                if word & DIRECTION == (direction + 1) << 8:
-                    words[at(voxel)] = EMPTY | word & CODE
-                    changed[at(voxel >> RUN_BITS)] = 1
-                    _push(queue, tails, pool, voxel, np.int64(0))
-                elif word & RANK and not word & PENDING:
-                    words[at(voxel)] = word | PENDING
-                    _push(queue, tails, pool, voxel, word)
-
-
-@lean_kernel
-def spread(
-    words: np.ndarray,
-    changed: np.ndarray,
-    queue: np.ndarray,
-    tails: np.ndarray,
-    pool: np.ndarray,
-    strides: tuple[int, int, int],
-    tables: np.ndarray,
-    extra: np.ndarray,
-    summed: bool,
-    confine: int,
-    own: tuple[int, int],
-    horizon: int,
-    batch: np.ndarray,
-    offers: np.ndarray,
-    budget: int,
-) -> None:
-    """Take about `budget` voxels from buckets before `horizon`, and offer to their neighbours.
-
-    Only words in the range `own` change, and never in the bits of `confine`. It stops early when
-    descendants must be freed.
-    Each batch passes through three short loops, which have next to no unpredictable branches.
-    """
-    ring = tails.size - 2
-    plane, row, _ = strides
-    targets, bids = offers[0], offers[1]
-    cursor = queue[CURSOR]
-    while budget > 0 and queue[COUNT] and not tails[-1]:
-        if pool.size - queue[USED] < SPARE_CHUNKS * CHUNK:
-            break
-        while not tails[at(cursor & ring)] and cursor < horizon:
-            cursor += 1
-        if cursor >= horizon:
-            break
-        count = _take(queue, tails, pool, cursor & ring, batch)
-        queue[COUNT] -= count
-        budget -= count
-
-        live = 0  # a voxel that was queued twice is pending only the first time
-        for place in range(count):
-            prefetch(words, batch[at(place + 16)])
-            voxel = batch[at(place)]
-            word = words[at(voxel)]
-            words[at(voxel)] = word & ~PENDING
-            batch[at(live)] = voxel
-            live += (word >> 11) & 1
-        queue[TAKEN] += live
-
-        made = 0
-        for place in range(-6, live):
-            ahead = batch[at(place + 6)]
-            prefetch(words, ahead - plane)
-            prefetch(words, ahead + plane)
-            prefetch(words, ahead - row)
-            prefetch(words, ahead + row)
-            if place < 0:
+        row, place = divmod(column, state.columns)
+        for n in range(count):
+            if not touched >> n & 1:
                 continue
-            voxel = batch[at(place)]
-            changed[at(voxel >> RUN_BITS)] = 1
-            word = words[at(voxel)]
-            cost, rank = word >> 32, word & RANK
-            for direction in range(6):
-                axis = direction >> 1
-                stride = plane if axis == 0 else row if axis == 1 else 1
-                target = voxel + stride if direction & 1 else voxel - stride
-                old = words[at(target)]
-                link = _link(tables, extra, axis, word, old, voxel if direction & 1 else target)
-                way = (direction + 1) << 8
-                bid = (cost + link if summed else max(cost, link)) << 32 | rank | way
-                targets[at(made)], bids[at(made)] = target, bid
-                wanted = bid | BELOW_KEY < old
-                if not summed:
-                    # A cheaper path may bring a worse rank, and leave a child's cost as it was.
-                    wanted |= (old & DIRECTION == way) & (bid > old | BELOW_KEY)
-                made += wanted
-
-        for place in range(made):
-            target, bid = targets[at(place)], bids[at(place)]
-            old = words[at(target)]
-            if not own[0] <= target < own[1] or (old ^ bid) & confine:
-                continue
-            if bid | BELOW_KEY < old:
-                words[at(target)] = bid | PENDING | old & CODE
-                queue[COUNT] += 1
-                bucket = _bucket(queue, bid)
-                cursor = min(cursor, bucket)
-                _append(queue, tails, pool, bucket & ring, target)
-            elif (old ^ bid) & DIRECTION == 0:
-                words[at(target)] = EMPTY | old & CODE
-                changed[at(target >> RUN_BITS)] = 1
-                _append(queue, tails, pool, ring + 1, target)
-    queue[CURSOR] = cursor
+            patch, k, across = base + n, first + n, state.columns
+            if row > 0:
+                _wake(state, column - across, k, north(job, arrays, (patch, patch - across * pitch)))
+            if row < state.rows - 1:
+                _wake(state, column + across, k, south(job, arrays, (patch, patch + across * pitch)))
+            if place > 0:
+                _wake(state, column - 1, k, west(job, arrays, (patch, patch - pitch)))
+            if place < across - 1:
+                _wake(state, column + 1, k, east(job, arrays, (patch, patch + pitch)))
+    return sweeps
 
 
 @lean_kernel
-def cross(
-    words: np.ndarray,
-    queue: np.ndarray,
-    tails: np.ndarray,
-    pool: np.ndarray,
-    tables: np.ndarray,
-    extra: np.ndarray,
-    start: int,
-    stop: int,
-    step: int,
-    confine: int,
-) -> None:
-    """Let the voxels from `start` to `stop` take sums from those `step` before them, along k."""
-    way = (2 if step > 0 else 1) << 8
-    for target in range(start, stop):
-        word, old = words[at(target - step)], words[at(target)]
-        link = _link(tables, extra, 0, word, old, min(target, target - step))
-        bid = (word & ~BELOW_KEY) + (link << 32) | way
-        if (bid | BELOW_KEY < old) & (word & RANK != 0) & (word & PENDING == 0):
-            if (old ^ bid) & confine:
+def _cross(job: Job, state: State, tile: int, thread: int) -> None:
+    """Make a tile's offers to the layers below and above, if they are `thread`'s or that is -1."""
+    arrays = (state.keys, state.links, state.shift, state.empty)
+    column, layer = divmod(tile, state.owners.size)
+    first, due, left = layer * SIDE, state.marks[SEAM, tile], 0
+    patch = _patch(state, column, first)
+    if due & 1 and layer > 0:
+        if thread < 0 or thread == state.owners[layer - 1]:
+            _wake(state, column, first - 1, down(job, arrays, (patch, patch - 1)))
+        else:
+            left |= 1
+    if due >> 15 and layer < state.owners.size - 1:
+        if thread < 0 or thread == state.owners[layer + 1]:
+            _wake(state, column, first + SIDE, up(job, arrays, (patch + 15, patch + SIDE)))
+        else:
+            left |= 1 << 15
+    state.marks[SEAM, tile] = left
+
+
+@lean_kernel
+def cross_seams(job: Job, state: State) -> None:
+    """Make the offers from one thread's layers to another's. No thread may be running."""
+    for tile in range(state.marks.shape[1]):
+        if state.marks[SEAM, tile]:
+            _cross(job, state, tile, np.int64(-1))
+
+
+@lean_kernel
+def wake_touched(state: State) -> None:
+    """Let every patch that the last job touched wait for the next."""
+    for tile in range(state.marks.shape[1]):
+        column, layer = tile // state.owners.size, tile % state.owners.size
+        for n in range(SIDE):
+            if state.marks[TOUCHED, tile] >> n & 1:
+                _wake(state, column, layer * SIDE + n, tile)  # in the order of memory
+
+
+@lean_kernel
+def release(state: State, tiles: np.ndarray, keep: int, put: int) -> None:
+    """Turn doomed keys into ``key & keep | put``, and wake the patches that can refill them."""
+    keys, across = state.keys, state.columns
+    for tile in tiles:
+        column, layer = divmod(tile, state.owners.size)
+        for n in range(SIDE):
+            if not state.marks[TOUCHED, tile] >> n & 1:
                 continue
-            words[at(target)] = bid | PENDING | old & CODE
-            _push(queue, tails, pool, target, bid)
+            k, found, least = layer * SIDE + n, 0, state.empty
+            start = _patch(state, column, k) * PATCH
+            for place in range(PATCH):
+                found |= keys[at(start + place)] & DOOMED
+            if not found:
+                continue
+            for place in range(PATCH):
+                key = keys[at(start + place)]
+                least = min(least, key if key & DOOMED else least)
+                keys[at(start + place)] = key & keep | put if key & DOOMED else key
+            for other in range(max(k - 1, 0), min(k + 2, state.depth)):
+                _wake(state, column, other, least)
+            for other in (column - across, column - 1, column + 1, column + across):
+                if 0 <= other < state.rows * across:
+                    _wake(state, other, k, least)
+
+
+@lean_kernel
+def highest(state: State, tiles: np.ndarray) -> int:
+    """Return the highest key of a path in the touched patches of `tiles`."""
+    keys = state.keys
+    top, empty = keys.dtype.type(0), keys.dtype.type(state.empty)
+    for tile in tiles:
+        column, layer = divmod(tile, state.owners.size)
+        for n in range(SIDE):
+            if state.marks[TOUCHED, tile] >> n & 1:
+                start = _patch(state, column, layer * SIDE + n) * PATCH
+                for place in range(PATCH):
+                    key = keys[at(start + place)]
+                    top = max(top, key if key < empty else keys.dtype.type(0))
+    return top
 
 
 @lean_kernel
 def collect(
-    words: np.ndarray, changed: np.ndarray, ranks: np.ndarray, first: int, last: int
-) -> tuple[int, int, int, int, int, int]:
-    """Copy ranks from changed runs of slices `first` to `last`, and return the bounds of news."""
+    state: State, tiles: np.ndarray, ranks: np.ndarray, tags: int, bounds: np.ndarray
+) -> None:
+    """Copy the ranks of the news in `tiles`, and widen `bounds` to the rows that differed.
+
+    A rank with all bits set is being worked out again, and the old one stays meanwhile.
+    """
     _, height, width = ranks.shape
-    k0, j0, i0, k1, j1, i1 = last, height, width, 0, 0, 0
-    for k in range(first, last):
-        for j in range(height):
-            start = ((k + 1) * (height + 1) + j) * (width + 1)
-            touched = 0
-            for run in range(start >> RUN_BITS, ((start + width) >> RUN_BITS) + 1):
-                touched |= changed[at(run)]
-            if not touched:
+    flat, unknown = ranks.flat, (1 << state.shift - tags) - 1
+    for tile in tiles:
+        column, layer = divmod(tile, state.owners.size)
+        j0, i0 = column // state.columns * SIDE, column % state.columns * SIDE
+        rows, count = min(SIDE, height - j0), min(SIDE, width - i0)
+        news, state.marks[NEWS, tile] = state.marks[NEWS, tile], 0
+        for k in range(layer * SIDE, (layer + 1) * SIDE):
+            if not news >> (k & 15) & 1:
                 continue
-            source, row = words[start : start + width], ranks[k, j]
-            low, high = width, 0
-            for i in range(width):
-                rank = (source[i] & RANK) >> 16
-                differs = rank != row[i]
-                low, high = min(low, i if differs else width), max(high, i + 1 if differs else 0)
-                row[i] = rank
-            if high:
-                k0, j0, i0 = min(k0, k), min(j0, j), min(i0, low)
-                k1, j1, i1 = k + 1, max(j1, j + 1), max(i1, high)
-    return k0, j0, i0, k1, j1, i1
+            start = _patch(state, column, k) * PATCH
+            for j in range(rows):
+                voxel, differs = (k * height + j0 + j) * width + i0, 0
+                for i in range(count):
+                    rank, old = state.keys[at(start + _place(j, i))] >> tags & unknown, flat[at(voxel + i)]
+                    rank = old if rank == unknown else rank
+                    differs |= rank ^ old
+                    flat[at(voxel + i)] = rank
+                if differs:
+                    for axis, low, high in ((0, k, k + 1), (1, j0 + j, j0 + j + 1), (2, i0, i0 + count)):
+                        bounds[0, axis] = min(bounds[0, axis], low)
+                        bounds[1, axis] = max(bounds[1, axis], high)

@@ -47,14 +47,14 @@ class TilePaths(Paths):
         self.ranks[box] = self._mirror[box]
         return box
 
-    def costs(self, box: Box | None = None) -> np.ndarray:
-        k, j, i = box or boxes.whole(self.ranks.shape)
+    def _costs(self, box: Box) -> np.ndarray:
+        k, j, i = box
         first, last = k.start // SIDE, -(-k.stop // SIDE)
         _, rows, columns = self._counts
         layer = rows * columns * TILE
         costs = np.empty(((last - first) * SIDE, rows * SIDE, columns * SIDE), np.int32)
         part = ((last - first) * layer, first * layer)
-        tiled = self._device.download(self._costs, *part)
+        tiled = self._device.download(self._least, *part)
         if self.mask is not None:
             tiled[self._device.download(self._ranks, *part) == 0] = UNREACHED
         _by_tile(costs)[...] = tiled.reshape(-1, rows, columns, SIDE, SIDE, SIDE)
@@ -75,7 +75,7 @@ class TilePaths(Paths):
         plain = UNREACHED * self._allowed(planting.voxels)
         costs = np.where(planting.ranks > 0, planting.costs, plain)
         arrays = (voxels.astype(np.int32), costs.astype(np.int32), planting.ranks)
-        state = (self._costs, self._ranks)
+        state = (self._least, self._ranks)
         plant = (*state, *map(device.upload, arrays), *self._lists, *self._counts[1:], len(voxels))
         forget = (self._tiles, THREADS, *state, *self._lists, *self._counts[1:])
 
@@ -107,7 +107,7 @@ class TilePaths(Paths):
                 f"In tiles the image has {size:,} voxels, more than the device kernels can "
                 "number. Crop the image, or use the CPU."
             )
-        self._costs, self._codes = device.empty(size, np.int32), device.empty(size, np.uint8)
+        self._least, self._codes = device.empty(size, np.int32), device.empty(size, np.uint8)
         self._ranks, self._shown = device.zeros(size, np.uint16), device.zeros(size, np.uint16)
         self._extra = device.empty(0 if links.extra is None else 3 * size, np.uint16)
         self._tables = device.upload(links.tables)
@@ -131,7 +131,7 @@ class TilePaths(Paths):
             codes = links.codes[slab]
             allowed = np.ones(codes.shape, bool) if self.mask is None else self.mask[slab]
             send(self._codes, codes, start)
-            send(self._costs, allowed * np.int32(UNREACHED), start)
+            send(self._least, allowed * np.int32(UNREACHED), start)
             if self.regions is not None:
                 send(self._ranks, self.regions[slab], start)
             if links.extra is not None:
@@ -142,7 +142,7 @@ class TilePaths(Paths):
     def _relax(self, job: int, start: float, end: float) -> Iterator[float]:
         """Launch until no tile waits, with as many tiles a launch as keeps a batch short."""
         device, before = self._device, self.updates
-        arrays = (self._costs, self._ranks, self._codes, self._tables, self._extra, self._changed)
+        arrays = (self._least, self._ranks, self._codes, self._tables, self._extra, self._changed)
         switches = (int(self.links.extra is not None), int(self.regions is not None), job)
         arguments = (*arrays, *self._lists, *self._counts, *switches)
         while True:

@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-MAX_LINK = 65_535  # of each of a link's two parts
+MAX_LINK = 65_535
 
 
 @dataclass(frozen=True)
 class Links:
-    """Whole, symmetric costs of at least 1.
+    """Whole, symmetric costs from 1 to `MAX_LINK`.
 
     The link from p to the next voxel q along an axis costs
     ``tables[axis, codes[p], codes[q]] + extra[axis][p]``. Costs that follow from one code a voxel
@@ -31,8 +31,3 @@ class Links:
         codes, stride = self.codes.ravel(), int(np.prod(self.codes.shape[axis + 1 :]))
         costs = self.tables[axis, codes[voxels], codes[voxels + stride]].astype(np.int32)
         return costs if self.extra is None else costs + self.extra[axis].ravel()[voxels]
-
-    @property
-    def highest(self) -> int:
-        """A cost that no link exceeds."""
-        return int(self.tables.max()) + (0 if self.extra is None else int(self.extra.max()))

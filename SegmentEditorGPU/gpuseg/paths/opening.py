@@ -24,7 +24,7 @@ def open_rivals(
 
     `ranks` and `costs` are those of a settled propagation. The best rival path last enters the
     voxel's region from a neighbour that it has won, so one pass serves any number of ranks:
-    start at the regions' borders, and never cross one.
+    start at the regions' borders, and never cross one. Its costs end at `MAX_LINK`.
     """
     shape, flat_ranks, flat_costs = ranks.shape, ranks.ravel(), costs.ravel()
     voxels, bids = [np.empty(0, np.intp)], [np.empty(0, np.int32)]
@@ -49,9 +49,9 @@ def open_rivals(
 
 def _kind(backend: Backend) -> type[Paths]:
     if backend.device is None:
-        from .cpu import QueuePaths
+        from .cpu import PatchPaths
 
-        return QueuePaths
+        return PatchPaths
     from .device import TilePaths
 
     return TilePaths
