@@ -13,6 +13,7 @@ import slicer
 from SegmentEditorEffects import AbstractScriptedSegmentEditorEffect
 from slicer.i18n import tr as _
 
+from . import collector
 from .bindings import Bindings, Limits
 
 FOLDER = Path(__file__).parent
@@ -70,7 +71,7 @@ class PreviewEffect(AbstractScriptedSegmentEditorEffect):
             self._session = SESSIONS[self.method](self.scriptedEffect)
             self._timer = qt.QTimer()
             self._timer.connect("timeout()", self._tick)
-            slicer.app.connect("aboutToQuit()", self.cleanup)
+            slicer.app.connect("aboutToQuit()", self._stop)
         return self._session
 
     @property
@@ -129,10 +130,9 @@ class PreviewEffect(AbstractScriptedSegmentEditorEffect):
         if self._panel is not None:
             self._panel.close()
         if self._session is not None:
-            self._timer.stop()
+            self._stop()
             self._timer.disconnect("timeout()", self._tick)
-            slicer.app.disconnect("aboutToQuit()", self.cleanup)
-            self._session.close()
+            slicer.app.disconnect("aboutToQuit()", self._stop)
         self._session = self._timer = self._panel = None
 
     # For `bind`.
@@ -199,6 +199,12 @@ class PreviewEffect(AbstractScriptedSegmentEditorEffect):
         if status.message not in ("", before.message):
             self._announce(status)
 
+    def _stop(self) -> None:
+        """An editor that a script made may never be destroyed, so quitting calls this too."""
+        self._timer.stop()
+        self._session.close()
+        collector.put_off(self, False)
+
     def _announce(self, status: Any) -> None:
         from gpuseg import BackendError, InputError
 
@@ -208,6 +214,7 @@ class PreviewEffect(AbstractScriptedSegmentEditorEffect):
             logging.error("%s failed", self.name, exc_info=status.error)
 
     def _schedule(self) -> None:
+        collector.put_off(self, self.session.needs_ticks)
         if self.session.needs_ticks:
             interval = 0 if self.working else FOLLOWING_MS
         elif self.scriptedEffect.active():

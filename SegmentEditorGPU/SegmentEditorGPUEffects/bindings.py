@@ -29,6 +29,7 @@ class Bindings:
         self._attempt = attempt
         self._views: list[tuple[Read, Write]] = []
         self._shown: dict[int, Any] = {}
+        self._spans: dict[str, tuple[float, float]] = {}  # that sliders' steps were fitted to
         self._connections: list[tuple[Any, str]] = []
         self._refreshing = False
 
@@ -171,7 +172,8 @@ class Bindings:
             span, shown = state
             ends = [] if shown is None else list(shown) if is_range else [shown]
             ends = [float(end) for end in ends if math.isfinite(end)]
-            if limits is not None:
+            if limits is not None and span != self._spans.get(name):
+                self._spans[name] = span
                 _fit_steps(widget, float(span[1] - span[0]))
             _set_limits(widget, float(min([span[0], *ends])), float(max([span[1], *ends])))
             widget.enabled = shown is not None
@@ -227,11 +229,9 @@ class Bindings:
 
 
 def _fit_steps(widget: Any, span: float) -> None:
-    """Give a slider a few hundred to a few thousand steps, be it for CT or for an ADC map."""
-    power = math.floor(math.log10(span if span > 0 else 1) - 2.3)
+    """Give a slider a thousand to ten thousand steps, be it for CT or for an ADC map."""
+    power = math.floor(math.log10(span if span > 0 else 1) - 3)
     step = 10.0**power
-    if math.isclose(widget.singleStep, step):
-        return
     # CTK refuses a step beyond the limits, and keeps limit / step in an integer.
     _set_limits(widget, 0.0, 0.0)
     widget.decimals = max(0, -power)

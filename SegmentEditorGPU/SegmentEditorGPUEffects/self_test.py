@@ -135,7 +135,7 @@ def _close(editor: Any) -> None:
     editor.setActiveEffectByName("")
     for effect in EFFECTS:
         editor.effectByName(effect.name).self().cleanup()
-    editor.setMRMLSegmentEditorNode(None)
+    editor.setMRMLScene(None)  # or it would go on to select the user's segmentation
     editor.deleteLater()
 
 

@@ -97,7 +97,7 @@ def test_inside_keeps_one_segment_within_the_other(app):
 
 @pytest.mark.parametrize(("target", "inside"), [("Inside Organ", True), ("Outside", False)])
 def test_pins_move_the_boundary(user, target, inside):
-    spot = ball(27, 1) & ~LEFT if inside else ball(11, 1)
+    spot = ball(27, 1) & ~LEFT if inside else ball(12, 1)
     user.start()
     assert not np.any(user.preview()[spot] == inside)
     user.set("pinTarget", target)

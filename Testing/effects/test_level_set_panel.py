@@ -107,7 +107,7 @@ def test_apply_keeps_the_moment_that_is_shown(leaked):
     shown = user.preview()
     user.press("apply")
     assert np.array_equal(user.segment("Organ"), shown)
-    assert IN_LEFT.sum() < shown.sum() < LEFT.sum()
+    assert shown.sum() > IN_LEFT.sum() and not (shown & RIGHT).any()
 
 
 def test_the_overlay_shows_growth_in_the_organs_and_shrinking_between(user):
@@ -149,5 +149,7 @@ def test_the_range_slider_suits_any_intensity_scale(app, scale, offset):
     shown = user.widget("range")
     learned = user.session.in_use["intensity_range"]
     assert (shown.minimumValue, shown.maximumValue) == pytest.approx(learned, abs=scale)
-    assert 100 < (shown.maximum - shown.minimum) / shown.singleStep < 3000
+    assert shown.singleStep >= 0.999 * 10.0**-shown.decimals
+    assert shown.decimals == 0 or shown.singleStep < 2 * 10.0**-shown.decimals
+    assert 1000 <= (shown.maximum - shown.minimum) / shown.singleStep < 10000
     assert user.session.options.intensity_range is None

@@ -113,7 +113,8 @@ def switch_segmentation(user):
 
 
 def quit_slicer(user):
-    user.application.quit()
+    """Without destroying the editor, as happens to one that a script made."""
+    user.application.qt_object.aboutToQuit.emit()
 
 
 def destroy_the_editor(user):
@@ -147,6 +148,19 @@ def test_a_destroyed_editor_frees_the_session(user, app):
     app.quit()
     gc.collect()
     assert session() is None
+
+
+def test_full_garbage_collections_wait_for_the_end_of_the_preview(user, app):
+    usual = gc.get_threshold()
+    user.start()
+    before = gc.get_stats()[2]["collections"]
+    survivors = [[] for _ in range(len(gc.get_objects()))]
+    assert gc.get_stats()[2]["collections"] == before
+    user.press("apply")
+    app.run_until(lambda: not user.session.needs_ticks)
+    assert gc.get_threshold() == usual
+    survivors += [[] for _ in range(20000)]
+    assert gc.get_stats()[2]["collections"] > before
 
 
 def test_fifty_rounds_of_start_and_cancel_leave_nothing_behind(user, app):

@@ -97,6 +97,9 @@ class qSlicerSegmentEditorScriptedEffect(QtCore.QObject):
         return self._frame
 
     def addOptionsWidget(self, widget):
+        policy = QtWidgets.QSizePolicy.Policy
+        widget.setParent(self._frame)
+        widget.setSizePolicy(policy.Preferred, policy.MinimumExpanding)
         self._frame.layout().addRow(widget)
 
     def parameterDefined(self, name):

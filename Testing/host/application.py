@@ -1,5 +1,6 @@
 """One run of Slicer: the scene, start-up, the event loop, and quitting."""
 
+import builtins
 import contextlib
 import ctypes
 import os
@@ -18,6 +19,9 @@ from .widgets import stored
 
 EXTENSION = Path(__file__).resolve().parents[2] / "SegmentEditorGPU"
 _LONGEST_IDLE_MS = 20
+
+# PySide reads the source of every module that is imported after it. Slicer does no such thing.
+builtins.__import__ = getattr(builtins, "__orig_import__", builtins.__import__)
 
 
 class qSlicerApplication(QtCore.QObject):

@@ -1,5 +1,6 @@
 """The Segment Editor widget: it calls effects when, and in the order that, Slicer's does."""
 
+import numpy as np
 import slicer
 import vtk
 from PySide6 import QtGui, QtWidgets
@@ -110,6 +111,14 @@ class qMRMLSegmentEditorWidget(QtWidgets.QWidget):
 
     def redo(self):
         self.logic.Redo()
+
+    def pixels(self, width):
+        """Return the widget at that width, as rows of RGB from the top."""
+        for _ in range(3):  # each nested layout learns its size in a round of its own
+            QtWidgets.QApplication.processEvents()
+            self.resize(width, self.heightForWidth(width))
+        image = self.grab().toImage().convertToFormat(QtGui.QImage.Format.Format_RGBA8888)
+        return np.array(image.constBits()).reshape(image.height(), image.width(), 4)[..., :3]
 
     def deleteLater(self):
         """Destroy the editor. Effects get `cleanup`, and no `deactivate`."""

@@ -1,0 +1,145 @@
+"""How long the effects hold Slicer's main thread, and how soon a correction shows.
+
+They run on brain-t1 in the Qt host of the tests, by their buttons and their timer, in a new process
+whose kernel caches are empty. The host draws no views, so Slicer's own drawing comes on top.
+"""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .cases import Case, load_cases
+from .measure import Timing, table
+
+ROOT = Path(__file__).resolve().parents[2]
+EFFECTS = ("SCAPE", "Fuzzy connectedness", "GPU level set", "GVF-prior cut")
+CACHES = (
+    "NUMBA_CACHE_DIR",
+    "CUPY_CACHE_DIR",
+    "CUDA_CACHE_PATH",
+    "POCL_CACHE_DIR",
+    "XDG_CACHE_HOME",
+)
+HOLD_TARGET, STROKE_TARGET = 0.1, 0.15  # seconds
+BRUSH_RADIUS = 2  # voxels
+PATIENCE = 900  # seconds for any one wait
+
+
+def report(
+    cases: Mapping[str, Case], backends: Sequence[str], peer_seconds: float, repeats: int
+) -> str:
+    """Return the table, in Markdown."""
+    data = cases["brain-t1"].folder.parents[1]
+    columns = [_in_new_process(data, backend, repeats) for backend in backends]
+    rows = []
+    for effect in EFFECTS:
+        runs = [column[effect] for column in columns]
+        for measure, key, target in (
+            ("longest hold of the main thread, Start to Apply", "held", HOLD_TARGET),
+            ("a stroke shows", "shows", STROKE_TARGET),
+            ("a stroke has settled", "settles", None),
+            ("first result, with compilation", "first", None),
+        ):
+            wanted = f"{target * 1000:.0f} ms" if target else ""
+            rows.append([effect, measure, wanted, *(_cell(run[key], target) for run in runs)])
+    peer = f"Grow from seeds holds the main thread for its whole run: {peer_seconds:.1f} s here."
+    return f"{table(['Effect', 'Measure', 'Target', *backends], rows)}\n\n{peer}"
+
+
+def _cell(seconds: list[float], target: float | None) -> str:
+    """A target is met only if every run meets it."""
+    verdict = "" if target is None else ", met" if max(seconds) <= target else ", **missed**"
+    return f"{Timing(tuple(seconds))}{verdict}"
+
+
+def _in_new_process(data: Path, backend: str, repeats: int) -> Any:
+    folders = [ROOT / name for name in ("SegmentEditorGPU", "Testing", "Scripts")]
+    with tempfile.TemporaryDirectory() as cache:
+        settings = dict.fromkeys(CACHES, cache) | {"PYTHONPATH": os.pathsep.join(map(str, folders))}
+        command = [sys.executable, "-m", __name__, str(data), backend, str(repeats), *EFFECTS]
+        printed = subprocess.check_output(command, env=os.environ | settings, text=True)
+    return json.loads(printed.splitlines()[-1])
+
+
+def _walk(case: Case, name: str, backend: str, repeats: int) -> dict[str, list[float]]:
+    from host import Slicer, User
+
+    with Slicer() as application:
+        user = User(application)
+        user.edit(user.add_volume(case.read("image"), case.spacing))
+        is_cut = name == "GVF-prior cut"
+        painted = case.read("rough" if is_cut else "seeds-3")
+        if not is_cut:
+            user.paint("Background", painted == case.background)
+        user.paint("Brain", painted == 1)
+        effect = user.select_effect(name)
+        effect.session.choose(backend=backend, background="Background")
+
+        application.held.clear()
+        began = time.perf_counter()
+        user.press("run" if name == "GPU level set" else "start")
+        application.run_until(lambda: not effect.working, PATIENCE)
+        first = time.perf_counter() - began
+        if effect.session.status.error is not None:
+            raise effect.session.status.error
+
+        shows, settles = [], []
+        stroke_segment = effect.session.pin_segment("Brain") if is_cut else "Brain"
+        for repeat in range(repeats):
+            application.run_for(0.1)
+            application.run_until(lambda: not effect.working, PATIENCE)
+            stroke = _stroke_beside(user.segment("Brain", effect.session.preview_node), repeat)
+            user.paint(stroke_segment, stroke)  # Slicer's own time for this is not counted
+            began = time.perf_counter()
+            application.run_until(_shows(effect.session, stroke), PATIENCE)
+            shows.append(time.perf_counter() - began)
+            application.run_until(lambda: not effect.working, PATIENCE)
+            settles.append(time.perf_counter() - began)
+        user.select_effect(name)
+        held = max(application.held)
+        user.press("apply")
+    return {"held": [held], "shows": shows, "settles": settles, "first": [first]}
+
+
+def _stroke_beside(found: np.ndarray, number: int) -> tuple[np.ndarray, ...]:
+    """Return the indices of a disc just outside the result, on another slice each time."""
+    k = found.shape[0] // 2 + (-1) ** number * 4 * (number % 10)
+    j = found.shape[1] // 2 + 8 * (number // 10)
+    middle = found.shape[2] // 2
+    i = int(np.flatnonzero(found[k, j, :middle])[0]) - BRUSH_RADIUS - 1
+    i = max(i, BRUSH_RADIUS)
+    across, along = np.indices((2 * BRUSH_RADIUS + 1,) * 2) - BRUSH_RADIUS
+    disc = across**2 + along**2 <= BRUSH_RADIUS**2
+    stroke = np.full(disc.sum(), k), j + across[disc], i + along[disc]
+    assert not found[stroke].all(), "The stroke would change nothing"
+    return stroke
+
+
+def _shows(session: Any, stroke: tuple[np.ndarray, ...]) -> Any:
+    """Return a quick test of whether the preview node has the whole stroke."""
+
+    def test() -> bool:
+        segment = session.preview_node.GetSegmentation().GetSegment("Brain")
+        image = segment.GetRepresentation("Binary labelmap")
+        extent = image.GetExtent()
+        return all(
+            all(extent[2 * axis] <= at <= extent[2 * axis + 1] for axis, at in enumerate(voxel))
+            and image.GetScalarComponentAsDouble(*voxel, 0) == segment.GetLabelValue()
+            for voxel in np.transpose(stroke[::-1]).tolist()
+        )
+
+    return test
+
+
+if __name__ == "__main__":
+    folder, chosen, count, *names = sys.argv[1:]
+    brain = load_cases(Path(folder))["brain-t1"]
+    print(json.dumps({name: _walk(brain, name, chosen, int(count)) for name in names}))
