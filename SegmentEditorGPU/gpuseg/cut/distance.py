@@ -40,13 +40,6 @@ class Ruler:
         """Return the largest value that counts as at most `distance` mm, despite rounding."""
         return int(distance**2 / self.unit * 1.0005)
 
-    def ball(self, shape: tuple[int, ...]) -> np.ndarray:
-        """Return the offsets within the limit that fit in `shape`, the nearest first."""
-        reach = np.minimum(self.reach, np.subtract(shape, 1))
-        offsets = np.indices(2 * reach + 1).reshape(3, -1).T - reach
-        lengths = offsets**2 @ self.weights
-        return offsets[np.argsort(lengths, kind="stable")[: np.count_nonzero(lengths < self.far)]]
-
 
 def signed_distance(sweeps: Sweeps, inside: np.ndarray, ruler: Ruler) -> Task[Field]:
     """Return each voxel's squared distance to the nearest on the other side, negative inside."""

@@ -4,6 +4,7 @@ The flow h solves (b − μ∇²)h = b∇S, where S is the segment and b = |∇S
 the faces of the box. Lengths are in units of the finest spacing.
 """
 
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -45,7 +46,7 @@ def flow_field(
         pose = sweeps.run("pose_flow", top.source, top.screen, squared, axis, *halves, effort=2)
         yield from part(pose, axis / 3, axis / 3)
         if axis == 0:
-            for fine, coarse in zip(grids, grids[1:], strict=False):
+            for fine, coarse in itertools.pairwise(grids):
                 yield from part(_coarsen(sweeps, fine, fine.screen, coarse.screen), 0, 0)
         flow = sweeps.zeros(squared.shape)
         for cycle in range(cycles if squared.shape[axis] > 1 else 0):

@@ -40,8 +40,8 @@ def settle_demands(
     while stale:
         relation = next(iter(stale))
         del stale[relation]
-        check = relation.broken(sweeps, fixed[relation.first], fixed[relation.second])
-        demanded = (yield from part(check, 0.5, 0.5))[1]
+        check = relation.unmet(sweeps, fixed[relation.first], fixed[relation.second])
+        demanded = yield from part(check, 0.5, 0.5)
         if not demanded.size:
             continue
         layer = layers[relation.second]

@@ -1,6 +1,6 @@
 """Our own max-flow: nodes in tiles, searched in ever wider ranges on all threads."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -8,7 +8,7 @@ import numpy as np
 
 from .. import boxes
 from ..backends import Backend
-from . import arcs_cpu, search_cpu
+from . import arcs_cpu, balance_cpu, search_cpu
 from .graph import IN, Layer, flat_steps
 from .tasks import Task, by_slabs, part
 
@@ -28,6 +28,7 @@ NODE = np.dtype(
 )
 CHUNK = 256  # tiles in the narrowest search: half a megabyte
 WIDENING = 8
+PASSES = ((0, 18), (4, 18))  # of diffusion: the blocks' shift in tiles, and the sweeps
 BUDGET = 40_000  # nodes that a thread visits between two looks at the clock
 
 
@@ -107,7 +108,9 @@ class TileNetwork:
         for index, tiling in enumerate(self._tilings):
             yield from part(self._fill(index), *np.divide((tiling.first, tiling.last), tiles or 1))
         self._earlier = None
-        yield from part(self._in_chunks(search_cpu.plant, 0, tiles), 1, 1)
+        others = np.empty(tiles, np.int64)
+        for kernel in (search_cpu.plant, search_cpu.keep_frontier):
+            yield from part(self._in_chunks(kernel, 0, tiles, others), 1, 1)
 
     def nodes(self, layer: int, voxels: np.ndarray) -> np.ndarray:
         """Return the nodes of free voxels, given as flat indices into the layer's box."""
@@ -164,6 +167,19 @@ class TileNetwork:
             yield 0.8
         if self._earlier is not None:
             yield from part(self._inherit(index, self._earlier), 0.8, 1)
+        for shift, sweeps in PASSES:
+            yield from part(self._balance(tiling, shift, sweeps), 1, 1)
+
+    def _balance(self, tiling: Tiling, shift: int, sweeps: int) -> Iterator[float]:
+        def level(corner: np.ndarray) -> None:
+            scratch = np.empty(balance_cpu.SCRATCH, np.int16)
+            balance_cpu.balance(self._graph, tiling.number, corner, sweeps, scratch)
+
+        size, lattice = balance_cpu.TILES, tiling.number.shape
+        blocks = (((tiling.corners + tiling.lead) >> 2) + shift - 1) // size
+        used = np.unique(np.ravel_multi_index(tuple(blocks.T), lattice))
+        corners = np.transpose(np.unravel_index(used, lattice)) * size - shift + 1
+        return self.backend.rounds(level, list(np.ascontiguousarray(corners)), 4)
 
     def _inherit(self, index: int, earlier: "TileNetwork") -> Task[None]:
         layer, tiling = self.layers[index], self._tilings[index]

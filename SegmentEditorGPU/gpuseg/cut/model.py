@@ -26,11 +26,13 @@ from .trees import Trees
 VERSION = 1
 SAMPLES = 16_000  # for one object; fewer for a small one
 PROBES = 12  # looks around each sample
-REFITS = 3
+REFITS = 6
 SCALE_PER_THICKNESS = 0.4
 LARGEST_SCALE = 10.0  # mm
 BLUR = 0.4  # in the finest spacing
-SPREAD, DOUBT, FENCE, SMOOTH = 0.6, 0.5, 6, 2.0
+SPREAD = 0.9  # of the samples about the surface, in the object's scale
+DOUBT = 0.5  # of the probes about their sample, likewise
+FENCE = 6  # interquartile ranges of the object that the window may reach beyond its quartiles
 
 
 @dataclass(frozen=True)
@@ -52,7 +54,7 @@ class Look:
 
     def evidence(self) -> np.ndarray:
         """Return log P(code | inside) − log P(code | outside) for each code."""
-        return _evidence(self.appearance.palette, np.array(self.appearance.counts))
+        return _evidence(self.appearance)
 
 
 @dataclass(frozen=True)
@@ -148,10 +150,12 @@ def _learn_look(
     codes = palette.codes_at(volume, voxels)
     yield 0.7
     share = own.astype(float)
+    appearance = _appearance(palette, codes, share, thickness)
     for _ in range(REFITS):
-        odds = np.exp(_evidence(palette, _counts(codes, share)))[codes] * chance / (1 - chance)
+        odds = np.exp(_evidence(appearance))[codes] * chance / (1 - chance)
         share = odds / (1 + odds)
-    counts = tuple(map(tuple, _counts(codes, share).tolist()))
+        appearance = _appearance(palette, codes, share, thickness)
+        yield 0.8
     axis = np.argmin(np.where(last > 0, volume.spacing, np.inf) - 1e-9 * np.arange(3))
     places[:, axis] += np.where(places[:, axis] > 0, -1, min(last[axis], 1))
     beside = palette.codes_at(volume, np.ravel_multi_index(tuple(places.T), volume.shape))
@@ -162,7 +166,6 @@ def _learn_look(
         local = np.transpose(np.unravel_index(voxels, volume.shape)) - start_of(tight)
         growing = Trees.grow(local, tight, palette.levels.T[codes], share > 0.5)
         trees = yield from part(growing, 0.9, 1)
-    appearance = Appearance((0, 1), palette, counts, (thickness, thickness))
     return Look(label, labels, thickness, area, appearance, contrast, trees)
 
 
@@ -201,19 +204,16 @@ def _palette(volume: Volume, voxels: np.ndarray, own: np.ndarray) -> Palette:
     return dataclasses.replace(palette, windows=(window,)) if window[0] < window[1] else palette
 
 
-def _counts(codes: np.ndarray, share: np.ndarray) -> np.ndarray:
-    """Return the histograms of the outside and the inside, in sixteenths of a sample."""
-    counts = [np.bincount(codes, 16 * weight, 256) for weight in (1 - share, share)]
-    return np.ceil(counts).astype(int) + np.array([[not row.any()] for row in counts])
+def _appearance(palette: Palette, codes: np.ndarray, share: np.ndarray, size: float) -> Appearance:
+    """Count each sample, in sixteenths, by its `share` of being inside."""
+    counts = np.ceil([np.bincount(codes, 16 * weight, 256) for weight in (1 - share, share)])
+    counts[~counts.any(axis=1)] = 1
+    return Appearance((0, 1), palette, tuple(map(tuple, counts.astype(int).tolist())), (size, size))
 
 
-def _evidence(palette: Palette, counts: np.ndarray) -> np.ndarray:
-    from scipy import ndimage
-
-    shape = [1 << b for b in palette.bits]
-    sig = [max(SMOOTH * 2.0 ** (b - 8), 0.4) for b in palette.bits]
-    h = [ndimage.gaussian_filter(c.reshape(shape) / c.sum(), sig).ravel() + 1e-5 for c in counts]
-    return np.log(h[1] / h[0])
+def _evidence(appearance: Appearance) -> np.ndarray:
+    outside, inside = appearance.likelihood(background=0).T
+    return np.log(inside / outside)
 
 
 def _read(stored: Mapping[str, Any]) -> Look:

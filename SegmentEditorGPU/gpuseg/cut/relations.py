@@ -6,17 +6,19 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import spatial
 
 from .. import boxes
 from ..boxes import Box
 from .distance import Ruler, dilated
 from .options import GvfCutOptions
 from .prior import Prior
-from .segments import common, indices_in, places_of, reboxed, start_of
+from .segments import common, indices_in, places_of, reboxed
 from .sweeps import Sweeps
 from .tasks import Task, by_slabs, part, where
 
 Pairs = tuple[np.ndarray, np.ndarray]
+QUERIES = 4096  # of a k-d tree, between two looks at the clock
 
 
 @dataclass(eq=False)
@@ -37,6 +39,10 @@ class Relation(ABC):
         Every voxel of such a pair is named at least once. −1 lies outside the second box.
         """
 
+    def unmet(self, sweeps: Sweeps, first: np.ndarray, second: np.ndarray) -> Task[np.ndarray]:
+        """Return only the second of each broken pair."""
+        return (yield from self.broken(sweeps, first, second))[1]
+
 
 @dataclass(eq=False)
 class LeastGap(Relation):
@@ -45,38 +51,48 @@ class LeastGap(Relation):
     ruler: Ruler
     region: Box  # where the two can meet
 
+    def unmet(self, sweeps: Sweeps, first: np.ndarray, second: np.ndarray) -> Task[np.ndarray]:
+        asking, refusing = yield from part(self._sides(first, second), 0, 0.1)
+        heads = yield from part(self._near(sweeps, asking, refusing), 0.1, 1)
+        return indices_in(self.second_box, heads)
+
     def broken(self, sweeps: Sweeps, first: np.ndarray, second: np.ndarray) -> Task[Pairs]:
-        asking = reboxed(first, self.first_box, self.region)
-        other = reboxed(second, self.second_box, self.region)
-        refusing = yield from part(by_slabs(lambda v: v != self.inside, bool, other), 0, 0.1)
-        near = yield from part(dilated(sweeps, asking, self.ruler), 0.1, 0.5)
-        found = yield from part(where(np.logical_and, near, refusing), 0.5, 0.5)
-        tails = heads = places_of(self.region, found)
-        if found.size and any(self.ruler.reach):
-            tails = yield from part(self._nearest(heads, asking), 0.5, 0.6)
-            near = yield from part(dilated(sweeps, refusing, self.ruler), 0.6, 0.9)
-            found = yield from part(where(np.logical_and, near, asking), 0.9, 0.9)
-            more = places_of(self.region, found)
-            partners = yield from part(self._nearest(more, refusing), 0.9, 1)
-            tails, heads = np.concatenate([tails, more]), np.concatenate([heads, partners])
+        asking, refusing = yield from part(self._sides(first, second), 0, 0.1)
+        tails = heads = yield from part(self._near(sweeps, asking, refusing), 0.1, 0.5)
+        if len(heads) and any(self.ruler.reach):
+            # Only the surroundings of what was found need to be measured a second time.
+            found = boxes.between(heads.min(axis=0), heads.max(axis=0) + 1)
+            nearby = common(boxes.grown(found, self.ruler.reach, _stop(self.region)), self.region)
+            tails = yield from part(self._near(sweeps, refusing, asking, nearby), 0.5, 0.8)
+            to_heads = yield from part(self._nearest(heads, tails), 0.8, 0.9)
+            to_tails = yield from part(self._nearest(tails, heads), 0.9, 1)
+            tails, heads = np.concatenate([tails, to_heads]), np.concatenate([to_tails, heads])
         return indices_in(self.first_box, tails), indices_in(self.second_box, heads)
 
-    def _nearest(self, places: np.ndarray, wanted: np.ndarray) -> Task[np.ndarray]:
-        """Return the nearest wanted voxel to each place. There is one within the gap."""
-        ball, last = self.ruler.ball(wanted.shape), np.subtract(wanted.shape, 1)
-        local = places - start_of(self.region)
-        for start in range(0, len(local), 1 << 14):
-            pending, tried = np.arange(start, min(start + (1 << 14), len(local))), 0
-            while pending.size:
-                offsets = ball[tried : tried + (1 << 16) // pending.size]
-                # Clipping to the region only brings a voxel nearer.
-                reached = np.clip(local[pending, np.newaxis] + offsets, 0, last)
-                hits = wanted[reached[..., 0], reached[..., 1], reached[..., 2]]
-                met = hits.any(axis=1)
-                local[pending[met]] = reached[met, hits[met].argmax(axis=1)]
-                pending, tried = pending[~met], tried + len(offsets)
-                yield start / len(local)
-        return local + start_of(self.region)
+    def _sides(self, first: np.ndarray, second: np.ndarray) -> Task[tuple[np.ndarray, np.ndarray]]:
+        """Return, on the region, the voxels that make demands and those that would refuse them."""
+        other = reboxed(second, self.second_box, self.region)
+        refusing = (yield from by_slabs(np.logical_not, bool, other)) if self.inside else other
+        return reboxed(first, self.first_box, self.region), refusing
+
+    def _near(
+        self, sweeps: Sweeps, sources: np.ndarray, wanted: np.ndarray, box: Box | None = None
+    ) -> Task[np.ndarray]:
+        """Return the places of the wanted voxels within the gap of a source."""
+        box = box or self.region
+        sources, wanted = (reboxed(array, self.region, box) for array in (sources, wanted))
+        near = yield from part(dilated(sweeps, sources, self.ruler), 0, 0.9)
+        return places_of(box, (yield from part(where(np.logical_and, near, wanted), 0.9, 1)))
+
+    def _nearest(self, places: np.ndarray, among: np.ndarray) -> Task[np.ndarray]:
+        """Return the nearest of some other places to each."""
+        scale = np.sqrt(self.ruler.weights)
+        tree = spatial.KDTree(among * scale, balanced_tree=False)
+        found = np.empty(len(places), int)
+        for start in range(0, len(places), QUERIES):
+            found[start : start + QUERIES] = tree.query(places[start : start + QUERIES] * scale)[1]
+            yield start / len(places)
+        return among[found]
 
 
 @dataclass(eq=False)
@@ -86,10 +102,10 @@ class GreatestGap(Relation):
     anchors: np.ndarray  # on the outer object's box: 1 + a flat index, or 0 if none is in reach
 
     def broken(self, sweeps: Sweeps, first: np.ndarray, second: np.ndarray) -> Task[Pairs]:
-        def unmet(outer: np.ndarray, anchors: np.ndarray) -> np.ndarray:
+        def lacking(outer: np.ndarray, anchors: np.ndarray) -> np.ndarray:
             return outer & ((anchors == 0) | ~second.ravel()[anchors - 1])
 
-        voxels = yield from where(unmet, first, self.anchors)
+        voxels = yield from where(lacking, first, self.anchors)
         return voxels, self.anchors.flat[voxels] - 1
 
 
@@ -124,6 +140,10 @@ def relations_of(
             anchors = reboxed(anchors, prior.box, rival.box)
             relations.append(GreatestGap(b, a, True, rival.box, prior.box, complaint, anchors))
     return relations
+
+
+def _stop(box: Box) -> list[int]:
+    return [side.stop for side in box]
 
 
 def _grown(box: Box, ruler: Ruler, shape: Sequence[int]) -> Box:

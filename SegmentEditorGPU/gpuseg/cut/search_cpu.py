@@ -2,7 +2,8 @@
 
 The scheme is Boykov and Kolmogorov's. A search is confined to a range of tiles, so that it stays
 in the cache and other threads can search other ranges. Nodes with an arc that leaves the range
-wait for a wider search.
+wait for a wider search. Every arc with room from the source's tree to a node outside it has an
+end that is active or waiting, so the flow is a maximum when none is.
 """
 
 import numpy as np
@@ -13,9 +14,9 @@ from .arcs_cpu import (
     Array,
     Graph,
     at,
-    lean_inline,
     first_arcs,
     head_of,
+    lean_inline,
     lowest_bit,
     mark,
     next_arc,
@@ -23,7 +24,7 @@ from .arcs_cpu import (
     reverse,
     room,
 )
-from .graph import HELD
+from .graph import HELD, NO_STEP
 
 ROOT, ORPHAN = 254, 255  # in place of an arc to the parent
 FAR = 255  # depths only guide the choice of parents, so they may saturate
@@ -116,17 +117,20 @@ def adopt(g: Graph, node: int, low: int, high: int, clock: int) -> bool:
 
 @lean_inline
 def release(g: Graph, node: int, low: int, high: int, end: int) -> int:
-    """Take a node out of its tree, which orphans its children."""
+    """Take a node out of its tree: orphan its children, and wake all that could grow into it."""
     tree = at(g.nodes, node).tree
     at(g.nodes, node).tree = 0
     arcs, arc = next_arc(g, node, first_arcs(g, node), -1)
     while arc >= 0:
         head = head_of(g, node, arc)
         other = at(g.nodes, head)
-        if low <= head < high and other.tree == tree:
-            if room(g, node, arc, head, tree < 0) > 0:
+        if not low <= head < high:
+            mark(g.waiting, node)
+        elif other.tree != 0:
+            if room(g, node, arc, head, other.tree < 0) > 0:
                 mark(g.active, head)
-            if other.parent <= ADDED and parent_arc(g, head) == reverse(g, node, arc):
+            kin = other.tree == tree and other.parent <= ADDED
+            if kin and parent_arc(g, head) == reverse(g, node, arc):
                 other.parent = ORPHAN
                 g.orphans[end] = head
                 end = end + 1 if end + 1 < high else low
@@ -152,8 +156,10 @@ def augment(g: Graph, node: int, arc: int, head: int, low: int, high: int, clock
 @lean_inline
 def mend(g: Graph, end: int, low: int, high: int, clock: int) -> int:
     """Find a parent for each orphan up to `end`, or release it. Return the work done."""
-    work, place = 1, low
-    while place != end:
+    work, place, full = 1, low, end == high
+    end = low if full else end
+    while full or place != end:
+        full = False
         orphan = np.int64(g.orphans[place])
         place = place + 1 if place + 1 < high else low
         if not adopt(g, orphan, low, high, clock):
@@ -164,15 +170,21 @@ def mend(g: Graph, end: int, low: int, high: int, clock: int) -> int:
 
 @lean_inline
 def grow(g: Graph, node: int, low: int, high: int, clock: int) -> tuple[int, int]:
-    """Extend a node's tree over all its arcs. Return the clock and the work done."""
+    """Extend a node's tree over all its arcs. Return the clock and the work done.
+
+    A node in no tree wakes the neighbours that it could not reach when it was released.
+    """
     record = at(g.nodes, node)
     tree, work = record.tree, 1
     arcs, arc = next_arc(g, node, first_arcs(g, node), -1)
-    while arc >= 0 and record.tree != 0:
+    while arc >= 0 and record.tree == tree:
         head = head_of(g, node, arc)
         other = at(g.nodes, head)
         if not low <= head < high:
             mark(g.waiting, node)
+        elif tree == 0:
+            if other.tree != 0 and room(g, node, arc, head, other.tree < 0) > 0:
+                mark(g.active, head)
         elif other.tree == tree:
             shorter = other.depth > record.depth + 1 and other.stamp <= record.stamp
             if shorter and room(g, node, arc, head, tree > 0) > 0:
@@ -212,16 +224,56 @@ def search(g: Graph, first: int, last: int, tile: int, clock: int, budget: int) 
 
 
 @lean_kernel
-def plant(g: Graph, first: int, last: int) -> None:
-    """Make every node with excess or deficit a tree of its own."""
+def plant(g: Graph, first: int, last: int, others: Array) -> None:
+    """Make every node with excess or deficit a tree of its own.
+
+    The source's are marked active, and all other nodes with an arc are marked in `others`.
+    """
     for tile in range(first, last):
-        roots = 0
+        sources, rest = 0, 0
         for place in range(64):
             record = at(g.nodes, tile * 64 + place)
-            record.tree = (record.excess > 0) - (record.excess < 0)
-            record.parent, record.depth, record.stamp = ROOT, 0, 0
-            roots |= np.int64(record.excess != 0) << place
-        g.active[tile], g.waiting[tile] = roots, 0
+            record.tree, record.parent = (record.excess > 0) - (record.excess < 0), ROOT
+            linked = (record.faces != 0) | (record.steps != NO_STEP)
+            sources |= np.int64(record.excess > 0) << place
+            rest |= np.int64(linked & (record.excess <= 0)) << place
+        g.active[tile], others[tile] = sources, rest
+
+
+@lean_kernel
+def keep_frontier(g: Graph, first: int, last: int, others: Array) -> None:
+    """Leave only those nodes active that have one of `others` among their 26 neighbours."""
+    for tile in range(first, last):
+        if g.active[tile]:
+            links = g.links[27 * tile : 27 * tile + 27]
+            planes = _plane(others, links, 0), _plane(others, links, 9), _plane(others, links, 18)
+            g.active[tile] &= _widened(planes, 16, 0xFFFF)
+
+
+@lean_inline
+def _plane(bits: Array, links: Array, start: int) -> int:
+    rows = _row(bits, links, start), _row(bits, links, start + 3), _row(bits, links, start + 6)
+    return _widened(rows, 4, 0x000F000F000F000F)
+
+
+@lean_inline
+def _row(bits: Array, links: Array, start: int) -> int:
+    before, middle, after = links[start], links[start + 1], links[start + 2]
+    tiles = (
+        bits[before >> 6] if before >= 0 else 0,
+        bits[middle >> 6] if middle >= 0 else 0,
+        bits[after >> 6] if after >= 0 else 0,
+    )
+    return _widened(tiles, 1, 0x1111111111111111)
+
+
+@lean_inline
+def _widened(tiles: tuple[int, int, int], stride: int, low: int) -> int:
+    """Dilate the middle of three tiles along their axis. `low` marks a tile's first layer."""
+    before, middle, after = tiles
+    high = low << 3 * stride
+    within = (middle << stride & ~low) | (middle >> stride & ~high)
+    return middle | within | (before >> 3 * stride & low) | (after << 3 * stride & high)
 
 
 @lean_kernel

@@ -13,7 +13,7 @@ from ..errors import InputError
 from ..memory import require_memory
 from ..solver import Progress, Solver, solve
 from ..strokes import Edit
-from . import joint, segments, terms
+from . import joint, outcome, segments, terms
 from .graph import Layer, Network
 from .inputs import NO_PINS, Pins, check_named_segments, checked_probability
 from .maxflow_scipy import ScipyNetwork
@@ -23,7 +23,7 @@ from .plan import Plan, bytes_needed, plans_for
 from .prior import Prior, prior_of
 from .relations import Relation, relations_of
 from .sweeps import Sweeps
-from .tasks import SLAB, Task, finish, part, shares
+from .tasks import Task, finish, part, shares
 
 if TYPE_CHECKING:
     from .maxflow import TileNetwork
@@ -45,6 +45,7 @@ class GvfCut(Solver[GvfCutOptions, CutModel]):
     _answer: tuple[Box, np.ndarray] | None = None
     _shown: Box | None = None  # where the published labels are not 0
     _published = False
+    _sweeps: Sweeps | None = None
 
     @property
     def in_use(self) -> dict[str, Any]:
@@ -54,12 +55,19 @@ class GvfCut(Solver[GvfCutOptions, CutModel]):
         looks = self.model.looks
         return {"search_distance": max(terms.default_distance(n, self.volume) for n in looks)}
 
+    @property
+    def sweeps(self) -> Sweeps:
+        """What runs the field kernels, and counts their work."""
+        if self._sweeps is None or self._sweeps.backend is not self.backend:
+            self._sweeps = Sweeps(self.backend)
+        return self._sweeps
+
     def graph(self) -> Task[tuple[list[Layer], list[Relation]]]:
         """Yield the progress, then return the energy of each object and their relations."""
         self._require_strokes()
         plans = yield from part(self._plans(), 0, 0.02)
         chances = self._chances()
-        pins, options, sweeps = self.arrays.get("constraints") or NO_PINS, self.options, self.sweeps
+        pins, options, sweeps = self._pins, self.options, self.sweeps
         hard, layers = options.prior_strength == 1, []
         for plan, (start, stop) in zip(
             plans, shares([p.voxels for p in plans], 0.02, 0.95), strict=True
@@ -116,21 +124,22 @@ class GvfCut(Solver[GvfCutOptions, CutModel]):
         """Nothing to note: `_work` compares what it has kept with what it needs."""
 
     def _work(self) -> Iterator[float]:
-        self.sweeps = Sweeps(self.backend)
         try:
             layers, relations = yield from part(self.graph(), 0, 0.5)
             network = yield from part(self._built(layers), 0.5, 0.55)
             priors = [self._priors[layer.label] for layer in layers]
             cut = joint.cut_together(self.sweeps, network, relations, priors)
             objects, parted = yield from part(cut, 0.55, 0.98)
-            answer = yield from part(self._composed(layers, objects), 0.98, 1)
+            answer = yield from part(
+                outcome.composed(layers, objects, self.strokes.array.dtype), 0.98, 1
+            )
         except MemoryError as error:
             raise InputError(
                 "The cut ran out of memory. Lower the search distance, cut fewer segments at "
                 "once, or crop the image."
             ) from error
         self._answer, self._published = answer, False
-        self.notes = self._notes(layers, objects, parted)
+        self.notes = outcome.notes(layers, priors, objects, self._pins, parted, self._bent)
 
     def _publish(self, result: np.ndarray) -> Box | None:
         if self._published:
@@ -138,7 +147,7 @@ class GvfCut(Solver[GvfCutOptions, CutModel]):
         if self._answer is None:
             rough = self.strokes.array
             box = boxes.around(rough) or boxes.whole(rough.shape)
-            labels = rough[box] * (rough[box] != self.background)
+            labels = rough[box] * (rough[box] != (self.background or 0))
         else:
             box, labels = self._answer
         if self._shown is not None:
@@ -146,6 +155,10 @@ class GvfCut(Solver[GvfCutOptions, CutModel]):
         result[box] = labels
         written, self._shown, self._published = boxes.union(self._shown, box), box, True
         return written
+
+    @property
+    def _pins(self) -> Pins:
+        return self.arrays.get("constraints") or NO_PINS
 
     @property
     def _segments(self) -> list[int]:
@@ -170,7 +183,7 @@ class GvfCut(Solver[GvfCutOptions, CutModel]):
         if self.model is None or not self.model.suits(objects, self.options):
             self.model = yield from self._learning()
         bounds = yield from part(self._found_bounds(), 1, 1)
-        pins = self.arrays.get("constraints") or NO_PINS
+        pins = self._pins
         plans = plans_for(self.volume, self.model, objects, bounds, pins, self.options)
         self._priors = {label: self._priors[label] for label in objects if label in self._priors}
         self._codes = {label: self._codes[label] for label in objects if label in self._codes}
@@ -225,47 +238,6 @@ class GvfCut(Solver[GvfCutOptions, CutModel]):
         yield from network.build()
         self._network = network
         return network
-
-    def _composed(
-        self, layers: Sequence[Layer], objects: Sequence[np.ndarray]
-    ) -> Task[tuple[Box, np.ndarray]]:
-        box = segments.joined(layer.box for layer in layers)
-        labels = np.zeros(segments.shape_of(box), self.strokes.array.dtype)
-        for layer, inside in zip(layers[::-1], objects[::-1], strict=True):
-            target = labels[segments.moved(layer.box, -segments.start_of(box))]
-            for slab in boxes.slabs(inside.shape, SLAB):
-                np.copyto(target[slab], layer.label, where=inside[slab], casting="unsafe")
-                yield 0
-        return box, labels
-
-    def _notes(
-        self,
-        layers: Sequence[Layer],
-        objects: Sequence[np.ndarray],
-        parted: Sequence[tuple[int, int]],
-    ) -> list[str]:
-        notes = [
-            f"Segments {a} and {b} could not share one cut with all their neighbours. The cut ran "
-            "in exact rounds, and where both claimed a voxel the nearer rough segment kept it."
-            for a, b in parted
-        ]
-        pins = self.arrays.get("constraints") or NO_PINS
-        for layer, inside in zip(layers, objects, strict=True):
-            label, prior = layer.label, self._priors[layer.label]
-            pinned = segments.indices_in(layer.box, pins.places[pins.values == label])
-            if not inside.any():
-                notes.append(
-                    f"Nothing is left of segment {label}. Check the mask and the pins, lower the "
-                    "smoothness, or raise the prior's strength."
-                )
-            if (prior.squared.ravel()[pinned] > prior.ruler.squared(prior.distance)).any():
-                notes.append(
-                    f"Some pins lie beyond the search distance of segment {label}, so the boundary "
-                    "cannot follow them. Raise it, or extend the rough segment."
-                )
-            if label in self._bent:
-                notes.append(f"Pins or the mask override the shape prior of segment {label}.")
-        return notes
 
 
 def gvf_cut(

@@ -20,10 +20,10 @@ LEARNED_LIMIT = 3.0  # the most that one voxel's look may say
 GIVEN_LIMIT = 6.0  # the same for a probability from the user, and the range of its code
 HOMING = 2.5  # the cost of a voxel that has strayed by the object's scale
 GIVEN_HOMING = 0.25  # a given probability knows about position itself
-STIFFNESS = 0.5  # the cost of a face without contrast, for each voxel of the object's scale
+STIFFNESS = 1.1  # the cost of a face without contrast, for each voxel of the object's scale
 EDGE_FLOOR = 0.05
 POSTERIOR_STEP = 0.5
-BALLOON = 0.0
+BALLOON = 0.6
 LOG_ODDS = np.linspace(-GIVEN_LIMIT, GIVEN_LIMIT, 255)  # of the codes 0 to 254
 
 
