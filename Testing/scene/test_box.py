@@ -21,7 +21,7 @@ def test_the_box_is_the_one_that_the_accuracy_benchmark_uses(cases):
 
 def test_a_margin_of_a_fifth_and_a_guess_across_flat_strokes():
     box = box_around(boxes.between((50, 50, 50), (51, 101, 60)), (2, 1, 1))
-    assert box == boxes.between((35, 40, 47), (66, 111, 63))
+    assert box == boxes.between((36, 40, 47), (65, 111, 63))
 
 
 def test_the_box_moves_only_when_strokes_need_it():

@@ -14,6 +14,7 @@ from support.scenes import (
     SHAPE,
     assert_outlines,
     ball,
+    image_of,
     outline,
     phantom,
     prepare,
@@ -84,7 +85,7 @@ def test_the_volume_is_under_a_warp(stages, method, engine):
     ends, warp = [vtk.vtkPoints(), vtk.vtkPoints()], vtk.vtkThinPlateSplineTransform()
     for corner in np.ndindex(2, 2, 2):
         ends[0].InsertNextPoint(np.multiply(corner, 60))
-        ends[1].InsertNextPoint(np.multiply(corner, 60) + (6, 0, 0))
+        ends[1].InsertNextPoint(np.add(np.multiply(corner, 60), (6, 0, 0)))
     warp.SetSourceLandmarks(ends[0])
     warp.SetTargetLandmarks(ends[1])
     warp.SetBasisToR()
@@ -211,11 +212,13 @@ def test_more_than_255_segments(stages, method, engine):
     stage = stages(phantom(distance < 3))
     seeds = np.where(distance < 3, labels * (distance <= (method == "cut") + 1), count**2 + 1)
     seeds[0, 1::side, 1::side] = 0
-    labelmap = stage.scene.AddNewNodeByClass("vtkMRMLLabelMapVolumeNode")
-    labelmap.SetAndObserveImageData(stage.add_volume(seeds.astype(np.int16)).GetImageData())
-    labelmap.CreateDefaultDisplayNodes()
-    importer = slicer.vtkSlicerSegmentationsModuleLogic
-    assert importer.ImportLabelmapToSegmentationNode(labelmap, stage.segmentation)
+    layer = image_of(seeds.astype(np.int16), slicer.vtkOrientedImageData())
+    for label in range(1, count**2 + 2):
+        segment = slicer.vtkSegment()
+        segment.SetLabelValue(label)
+        segment.SetColor(1, 0, 0)
+        segment.AddRepresentation("Binary labelmap", layer)
+        stage.segmentation.GetSegmentation().AddSegment(segment, f"cell {label}")
     *objects, background = stage.segmentation.GetSegmentation().GetSegmentIDs()
     session = stage.session(method, engine, background=background, segments=objects)
     session.run()

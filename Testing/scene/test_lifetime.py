@@ -95,6 +95,15 @@ def test_the_end_of_its_segmentation_ends_a_run(stage, session, how):
     assert preview not in stage.node_ids()
 
 
+def test_a_forgotten_session_frees_its_thread(stage, method, engine):
+    prepare(stage, method, engine).run()
+    (thread,) = [thread for thread in our_threads() if thread.name == "gpuseg-session"]
+    stage.sessions.clear()
+    gc.collect()
+    thread.join(60)
+    assert not our_threads()
+
+
 def test_fifty_rounds_of_start_and_cancel_leak_nothing(stage, method, backend):
     session = prepare(stage, method, backend)
     session.choose(show_3d=True, overlay=True)

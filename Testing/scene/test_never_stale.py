@@ -1,8 +1,11 @@
 """Whatever changes in the scene, the preview follows."""
 
+import threading
+
 import numpy as np
+import numpy_support
 import pytest
-from vtk.util import numpy_support
+from vtk.util import threading
 
 from gpuseg.scene import State
 from support.scenes import (
@@ -21,7 +24,7 @@ from support.scenes import (
 )
 
 ONE, OTHER = ball(LEFT, RADIUS), ball(RIGHT, RADIUS)
-SMALLER = ball(LEFT, RADIUS - 1.5)
+MOVED = ball(np.add(LEFT, (0, 2, 2)), RADIUS)
 CHANGES = {
     "scape": {"preset": "paper"},
     "fuzzy": {"preset": "paper", "mode": "relative"},
@@ -102,12 +105,12 @@ def test_the_masking_changes(stage, session):
 def test_the_source_volume_changes(stage, session, how):
     settle(session)
     if how == "chosen":
-        stage.editor_logic.SetSourceVolumeNode(stage.add_volume(phantom(SMALLER) + 500))
+        stage.editor_logic.SetSourceVolumeNode(stage.add_volume(phantom(MOVED) + 500))
     else:
         image = stage.volume.GetImageData()
-        array_of(image)[:] = phantom(SMALLER) + 500
+        array_of(image)[:] = phantom(MOVED) + 500
         image.GetPointData().GetScalars().Modified()
-    assert_outlines(stage.previewed(session, "organ"), SMALLER)
+    assert_outlines(stage.previewed(session, "organ"), MOVED)
 
 
 def test_a_volume_that_is_only_touched_keeps_the_solver(stage, session):
@@ -121,7 +124,7 @@ def test_a_volume_that_is_only_touched_keeps_the_solver(stage, session):
 def test_a_sequence_moves_to_another_frame(stages, method, engine):
     stage = stages()
     sequence = stage.scene.AddNewNodeByClass("vtkMRMLSequenceNode")
-    for frame, truth in enumerate([ONE, SMALLER]):
+    for frame, truth in enumerate([ONE, MOVED]):
         volume = stage.add_volume(phantom(truth))
         sequence.SetDataNodeAtValue(volume, str(frame))
         stage.scene.RemoveNode(volume)
@@ -131,7 +134,7 @@ def test_a_sequence_moves_to_another_frame(stages, method, engine):
     stage.add_segmentation(browser.GetProxyNode(sequence))
     session = prepare(stage, method, engine)
     session.start()
-    for frame, truth in [(0, ONE), (1, SMALLER), (0, ONE)]:
+    for frame, truth in [(0, ONE), (1, MOVED), (0, ONE)]:
         browser.SetSelectedItemNumber(frame)
         assert_outlines(stage.previewed(session, "organ"), truth)
 
@@ -180,6 +183,19 @@ def test_with_every_segment_hidden_the_preview_goes_and_says_why(stage, session)
     assert status.state is State.PROBLEM and status.message
     assert session.preview_node is None
     stage.show("organ", True)
+    assert np.array_equal(stage.previewed(session, "organ"), first)
+
+
+def test_a_problem_that_is_over_before_the_worker_hears_of_it(stage, session):
+    first, volume = stage.previewed(session, "organ"), stage.volume
+    entered, release = threading.Event(), threading.Event()
+    session._send(lambda job: (entered.set(), release.wait(60)))
+    assert entered.wait(60)
+    stage.editor_node.SetAndObserveSourceVolumeNode(None)
+    assert session.tick(0).state is State.PROBLEM
+    stage.editor_node.SetAndObserveSourceVolumeNode(volume)
+    session.tick(0)
+    release.set()
     assert np.array_equal(stage.previewed(session, "organ"), first)
 
 

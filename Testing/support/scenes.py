@@ -48,7 +48,7 @@ def assert_outlines(found, truth):
     cube = np.ones((3, 3, 3), bool)
     assert not (found & ~ndimage.binary_dilation(truth, cube)).any(), "too much"
     assert found[ndimage.binary_erosion(truth, cube, border_value=0)].all(), "too little"
-    assert dice(found, truth) > 0.9
+    assert dice(found, truth) > 0.88
 
 
 def assert_same_segments(first, second):

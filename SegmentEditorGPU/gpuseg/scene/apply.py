@@ -1,15 +1,17 @@
 """Write a result into the segmentation, through the editor, as one undo step."""
 
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from scipy import ndimage
 
+from .. import boxes
 from ..boxes import Box
 from ..errors import InputError
-from .area import both
 from .editor import Editor
-from .grid import bounds_of, within
+from .grid import bounds_of, shifted, start_of, within
 from .preview import Result
 
 Change = tuple[str, Box, np.ndarray]
@@ -26,17 +28,17 @@ def apply_result(
     gains: list[Change] = []
     losses: list[Change] = []
     vanished = []
+    spans = _spans(result.labels)
     for segment, labels in parts.items():
-        wanted = result.labels == labels[0]
-        for label in labels[1:]:
-            wanted |= result.labels == label
-        if not wanted.any():
+        span = functools.reduce(boxes.union, [spans.get(label) for label in labels])
+        if span is None:
             vanished += [segment] if labels[0] in task.painted else []
             continue
-        gains += _change(segment, both(wanted, task.area), task.box)
+        gains += _change(result, segment, span, _holds(result.labels[span], labels))
         if shrinks:
-            present = task.snapshot.segments.union([segment], task.box)
-            losses += _change(segment, both(present, ~wanted, task.area), task.box)
+            span = within(task.bounds, task.box)
+            present = task.snapshot.segments.union([segment], task.bounds)
+            losses += _change(result, segment, span, present & ~_holds(result.labels[span], labels))
     if vanished and not gains:
         raise InputError(
             "The result is empty, so the segments were left as they are. "
@@ -50,11 +52,26 @@ def apply_result(
     return vanished
 
 
-def _change(segment: str, voxels: Any, box: Box) -> list[Change]:
+def _spans(labels: np.ndarray) -> dict[int, Box | None]:
+    """Return the bounds of each label."""
+    used = boxes.around(labels)
+    if used is None:
+        return {}
+    found = enumerate(ndimage.find_objects(labels[used]), 1)
+    return {label: shifted(span, start_of(used)) for label, span in found if span}
+
+
+def _holds(voxels: np.ndarray, labels: Sequence[int]) -> np.ndarray:
+    return functools.reduce(np.logical_or, [voxels == label for label in labels])
+
+
+def _change(result: Result, segment: str, span: Box, voxels: np.ndarray) -> list[Change]:
+    """Return the editable ones of `voxels`, which lie at `span` in the result, if there are any."""
+    if result.task.area is not None:
+        voxels = voxels & result.task.area[span]
+    box = shifted(span, start_of(result.box))
     bounds = bounds_of(voxels, box)
-    if bounds is None:
-        return []
-    return [(segment, bounds, voxels[within(bounds, box)].astype(np.uint8))]
+    return [(segment, bounds, voxels[within(bounds, box)].astype(np.uint8))] if bounds else []
 
 
 def _edit(editor: Editor, result: Result, steps: Sequence[tuple[list[Change], Any]]) -> None:

@@ -95,8 +95,8 @@ class Controls:
 
     def _cast(self, visible: list[str]) -> Cast:
         """Give the visible segments their parts."""
-        chosen = self.choices.segments
-        background = self.choices.background if self.choices.background in visible else None
+        chosen, marked = set(self.choices.segments), self.choices.background
+        background = marked if marked in visible else None
         seeds = [s for s in visible if not chosen or s in chosen or s == background]
         return Cast(tuple(seeds), tuple(s for s in seeds if s != background), background)
 

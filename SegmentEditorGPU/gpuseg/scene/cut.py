@@ -1,6 +1,6 @@
 """The GVF-prior cut in a scene: relations and pins by segment, and probability volumes."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -76,9 +76,6 @@ class CutJob(Job):
             ),
         }
 
-    def readings(self, task: Task) -> dict[str, Any]:
-        return {}
-
 
 class CutSession(Session):
     """Snaps the chosen or visible segments to the image. The background pins voxels outside."""
@@ -114,31 +111,33 @@ class CutSession(Session):
 
     def _cast(self, visible: list[str]) -> Cast:
         pins = [self.choices.background, *(pin for pin, _ in self.choices.pins)]
-        chosen = self.choices.segments
+        chosen = set(self.choices.segments)
         rough = [s for s in visible if s not in pins and (not chosen or s in chosen)]
         if not rough and self._masking_segment() in chosen:
             rough = [self._masking_segment()]
         if not rough:
             raise InputError("No visible segment is chosen. Show or choose the rough segments.")
-        rough.sort(key=lambda segment: len(self._around(segment)))  # inner ones cover outer ones
+        outer_of = dict(self.choices.nested)
+        rough.sort(key=lambda segment: len(_around(segment, outer_of)))  # inner covers outer
         return Cast(tuple(rough), tuple(rough), others=tuple(s for s in visible if s in pins))
 
     def _parts(self, result: Result) -> dict[str, list[int]]:
         """An outer segment that held its inner one keeps it, and one that was a shell stays so."""
         parts, segments = super()._parts(result), result.task.snapshot.segments
         for inner, label in result.label_of.items():
-            for outer in set(self._around(inner)) & set(parts):
+            for outer in set(_around(inner, dict(self.choices.nested))) & set(parts):
                 shared = segments.union([outer], result.box)[result.task.seeds == label]
                 if 2 * np.count_nonzero(shared) > shared.size:
                     parts[outer].append(label)
         return parts
 
-    def _around(self, segment: str) -> list[str]:
-        """Return the segments that enclose one, the nearest first."""
-        outer_of, chain = dict(self.choices.nested), [segment]
-        while chain[-1] in outer_of and outer_of[chain[-1]] not in chain:
-            chain.append(outer_of[chain[-1]])
-        return chain[1:]
+
+def _around(segment: str, outer_of: Mapping[str, str]) -> list[str]:
+    """Return the segments that enclose one, the nearest first."""
+    chain = [segment]
+    while chain[-1] in outer_of and outer_of[chain[-1]] not in chain:
+        chain.append(outer_of[chain[-1]])
+    return chain[1:]
 
 
 def _taking_part(task: Task) -> dict[str, int]:

@@ -49,10 +49,11 @@ class Shown:
 class Labels(Shown):
     """A segmentation whose segments share one array, which is written in place."""
 
-    def __init__(self, name: str, beside: Any, *, hidden: bool = False) -> None:
+    def __init__(self, name: str, beside: Any, *, hidden: bool, outlined: bool) -> None:
         super().__init__("Segmentation", name, beside, hidden=hidden)
         self.display.SetVisibility3D(False)
-        self.display.SetVisibility2DOutline(False)
+        self.display.SetVisibility2DOutline(outlined)
+        self.display.SetSliceIntersectionThickness(2)
         self._image = slicer.vtkOrientedImageData()
         self._legend: Legend = {}
 
@@ -62,6 +63,11 @@ class Labels(Shown):
         self._image.ShallowCopy(image)
         self._image.CopyDirections(image)
         self.touch()
+
+    def remove(self) -> None:
+        """Take the node out of the scene, and let go of the array."""
+        super().remove()
+        self._image.Initialize()
 
     def touch(self) -> None:
         """Tell the views that the array has changed."""

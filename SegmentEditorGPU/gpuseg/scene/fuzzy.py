@@ -32,7 +32,7 @@ CONNECTIVITY_BANDS = tuple(
 class FuzzyJob(Job):
     solver_type = FuzzyConnectedness
 
-    def overlay(self, task: Task, *, resting: bool) -> Overlay | None:
+    def overlay(self, task: Task) -> Overlay | None:
         strength = self.solver.connectivity
         return Overlay(
             "connectivity",

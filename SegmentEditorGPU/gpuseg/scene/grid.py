@@ -80,8 +80,8 @@ def voxels_of(image: Any) -> np.ndarray | None:
 
 def box_of(image: Any) -> Box | None:
     """Return the extent of a VTK image, or None if it is empty."""
-    extent = np.array(image.GetExtent())
-    return _unless_empty(boxes.between(extent[4::-2], extent[5::-2] + 1))
+    extent = image.GetExtent()
+    return _unless_empty(boxes.between(extent[4::-2], [last + 1 for last in extent[5::-2]]))
 
 
 def extent_of(box: Box) -> list[int]:
@@ -132,9 +132,11 @@ def bounds_of(voxels: np.ndarray, box: Box) -> Box | None:
     return found and shifted(found, start_of(box))
 
 
-def reframed(voxels: np.ndarray, box: Box, wanted: Box) -> np.ndarray:
-    """Return a new array over `wanted` from one over `box`, with 0 where that has nothing."""
+def reframed(voxels: np.ndarray, box: Box, wanted: Box, fill: int = 0) -> np.ndarray:
+    """Return a new array over `wanted` from one over `box`, with `fill` where that has nothing."""
     result = np.zeros(shape_of(wanted) + voxels.shape[3:], voxels.dtype)
+    if fill:
+        result.fill(fill)
     if shared := overlap(box, wanted):
         result[within(shared, wanted)] = voxels[within(shared, box)]
     return result

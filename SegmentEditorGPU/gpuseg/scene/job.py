@@ -6,7 +6,7 @@ Nothing here touches the scene.
 import dataclasses
 import time
 import traceback
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Generator, Mapping
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
@@ -19,12 +19,12 @@ from ..solver import Solver
 from ..strokes import narrowest
 from .settings import Learned
 from .snapshot import Snapshot
-from .surface import Mesh, mesh_of_labels
+from .surface import Mesh, Meshing, mesh_of_labels
 from .task import Task, plan, with_model
 
-STEP = 0.02  # seconds of work between looks at the mailbox
+STEP = 0.012  # seconds of work between looks at the mailbox
 PATCH_SHARE = 0.4  # of the time, at most, goes into showing unfinished labels
-EXTRAS_SHARE = 0.25  # and into surfaces and overlays that are about to change again
+EXTRAS_SHARE = 0.35  # and into surfaces and overlays that are about to change again
 
 Colour = tuple[float, float, float]
 
@@ -37,6 +37,9 @@ class Overlay:
     bands: tuple[tuple[str, Colour], ...]
     box: Box
     voxels: np.ndarray
+
+
+Extras = tuple[Mesh | None, Overlay | None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +57,7 @@ class Frame:
     readings: Mapping[str, Any] = field(default_factory=dict)
     canvas: np.ndarray | None = None  # replaces the labels, and is the main thread's from now on
     patch: tuple[Box, np.ndarray] | None = None  # changes a part of them
-    extras: tuple[Mesh | None, Overlay | None] | None = None
+    extras: Extras | None = None
 
 
 class Throttle:
@@ -93,7 +96,7 @@ class Job:
         self._model: Any = None
         self._shown: Any = None  # what the main thread's labels were allocated for
         self._resting = False
-        self._extras_owed = False
+        self._drawing: Generator[float, None, Extras] | None = None
         self._patches, self._extras = Throttle(PATCH_SHARE), Throttle(EXTRAS_SHARE)
 
     # What a method may override.
@@ -118,12 +121,12 @@ class Job:
         """Return the values that the panel shows."""
         return dict(self.solver.in_use)
 
-    def overlay(self, task: Task, *, resting: bool) -> Overlay | None:
+    def overlay(self, task: Task) -> Overlay | None:
         """Return the method's map, if it has one."""
         return None
 
-    def mesh(self, task: Task) -> Mesh | None:
-        """Return the surface of the result."""
+    def mesh(self, task: Task) -> Meshing:
+        """Take the result as it is now, and begin on its surface."""
         labels = self._protected(task, boxes.whole(task.seeds.shape), self.solver.labels)
         return mesh_of_labels(labels, task.box, task.objects.values(), task.snapshot.grid)
 
@@ -146,27 +149,31 @@ class Job:
         else:
             self.solver.relearn()
 
-    def work(self, *, watched: bool) -> Frame:
-        """Work for a moment. Unfinished labels are only reported if someone is `watched`."""
+    def work(self, watched: Callable[[], bool]) -> Frame:
+        """Work for a moment. Unfinished labels are only reported while they are `watched`."""
         if self.task is None or self.error is not None:
             self._shown = None
             return Frame(error=self.error, labels=self._labels_given)
-        frame = Frame(idle=False)
         if self._resting:  # the labels went ahead, so that a correction shows at once
-            frame = Frame(extras=self._make_extras(self.task) if self._extras_owed else None)
-            self._extras_owed = False
-        else:
-            self._resting = self.advance()
-            if self._resting or (watched and self._patches.ready):
-                frame = self._patches.run(self._labels)
-            if not self._resting and watched and self._extras.ready:
-                extras = self._extras.run(lambda: self._make_extras(self.task))
-                frame = dataclasses.replace(frame, extras=extras)
+            extras = self._next_extras()
+            return self._described(Frame(idle=extras is not None, extras=extras))
+        self._resting = self.advance()
+        frame, wanted = Frame(idle=False), watched()
+        if self._resting or (wanted and self._patches.ready):
+            frame = self._patches.run(self._labels)
+        if self._resting:
+            self._drawing = None
+        elif wanted and self._extras.ready:
+            frame = dataclasses.replace(frame, extras=self._extras.run(self._next_extras))
         return self._described(frame)
+
+    def resend(self) -> None:
+        """Have the next labels sent whole, because the main thread has dropped its own."""
+        self._shown = None
 
     def wake(self) -> None:
         """Take note that the session has asked for something."""
-        self._resting, self._extras_owed = False, True
+        self._resting, self._drawing = False, None
 
     def fail(self, error: Exception) -> None:
         """Give up until the next snapshot. Bad input alone does not cost the solver its state."""
@@ -178,6 +185,7 @@ class Job:
     def close(self) -> None:
         """Free the solver."""
         solver, self.solver, self.task, self._model = self.solver, None, None, None
+        self._drawing = None
         if solver is not None:
             solver.close()
 
@@ -273,10 +281,20 @@ class Job:
             return labels
         return np.where(task.area[part], labels, task.seeds[part])
 
-    def _make_extras(self, task: Any) -> tuple[Mesh | None, Overlay | None]:
+    def _next_extras(self) -> Extras | None:
+        """Work on the surface and the overlay for a moment, and return them if they are done."""
+        self._drawing = self._drawing or self._draw(self.task)
+        try:
+            next(self._drawing)
+        except StopIteration as end:
+            self._drawing = None
+            return end.value
+        return None
+
+    def _draw(self, task: Any) -> Generator[float, None, Extras]:
         choices = task.snapshot.choices
-        mesh = self.mesh(task) if choices.show_3d else None
-        return mesh, self.overlay(task, resting=self._resting) if choices.overlay else None
+        mesh = (yield from self.mesh(task)) if choices.show_3d else None
+        return mesh, self.overlay(task) if choices.overlay else None
 
     def _described(self, frame: Frame) -> Frame:
         self._take_model()

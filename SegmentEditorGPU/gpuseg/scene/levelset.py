@@ -15,7 +15,7 @@ from .session import Session
 from .settings import Learned
 from .snapshot import Cast
 from .status import State
-from .surface import Mesh, mesh_of_fields
+from .surface import Meshing, mesh_of_fields
 from .task import Task
 
 WHOLE_OVERLAY = 1 << 24  # voxels; in a larger volume the speed is shown only near the surface
@@ -75,7 +75,7 @@ class LevelSetJob(Job):
             "volume_ml": sum(solver.volume_ml(label) for label in moving),
         }
 
-    def overlay(self, task: Task, *, resting: bool) -> Overlay | None:
+    def overlay(self, task: Task) -> Overlay | None:
         label, box = self.solver.options.evolve[0], boxes.whole(task.seeds.shape)
         if task.seeds.size > WHOLE_OVERLAY:
             surface = self.solver.surface(label)
@@ -90,7 +90,7 @@ class LevelSetJob(Job):
             self._speed = task, box, Overlay("speed", SPEED_BANDS, place, bands)
         return self._speed[2]
 
-    def mesh(self, task: Task) -> Mesh | None:
+    def mesh(self, task: Task) -> Meshing:
         found = [(label, self.solver.surface(label)) for label in self.solver.options.evolve]
         offset = start_of(task.box)
         fields = [(label, shifted(phi[0], offset), phi[1]) for label, phi in found if phi]
@@ -196,8 +196,8 @@ class LevelSetSession(Session):
         background = self.choices.background if self.choices.background in visible else None
         candidates = [segment for segment in visible if segment != background]
         selected = self._selected if self.active else self._editor_node.GetSelectedSegmentID()
-        wanted = [s for s in self.choices.segments or [selected] if s and s != background]
-        wanted = wanted or candidates
+        wanted = set(self.choices.segments or [selected]) - {None, "", background}
+        wanted = wanted or set(candidates)
         moving = tuple(segment for segment in candidates if segment in wanted)
         if not moving and self._masking_segment() in wanted:
             moving = (self._masking_segment(),)
@@ -207,4 +207,4 @@ class LevelSetSession(Session):
                 "a segment other than the background, and paint a dab inside the structure."
             )
         # Where segments overlap, the moving one counts: the others only bar its way.
-        return Cast((*(s for s in visible if s not in moving), *moving), moving, background)
+        return Cast((*(s for s in visible if s not in wanted), *moving), moving, background)

@@ -54,13 +54,14 @@ class Result:
 class Preview:
     """Turns frames into nodes beside a segmentation, which it never changes."""
 
-    def __init__(self, segmentation: Any, title: str) -> None:
+    def __init__(self, segmentation: Any, title: str, *, outlined: bool) -> None:
         self.result: Result | None = None
         self.labels: Labels | None = None
         self.overlay: Labels | None = None
         self.surface: Surface | None = None
         self._segmentation = segmentation
         self._name = f"{segmentation.GetName()} {title}"
+        self._outlined = outlined  # for a preview that lies on a filled segment of its colour
         self._mesh: Mesh | None = None
         self._map: Overlay | None = None
         self._new_labels = self._new_map = self._patched = False
@@ -86,7 +87,9 @@ class Preview:
         if self.result is None:
             return
         legend = self._legend(self.result)
-        self.labels = self.labels or Labels(f"{self._name} preview", self._segmentation)
+        self.labels = self.labels or Labels(
+            f"{self._name} preview", self._segmentation, hidden=False, outlined=self._outlined
+        )
         if self._new_labels:
             self.labels.show(self.result.labels, self.result.box, self.result.grid)
         elif self._patched:
@@ -126,7 +129,9 @@ class Preview:
             self.overlay = None
         if self._map is not None and (self._new_map or self.overlay is None):
             name = f"{self._name} {self._map.name}"
-            self.overlay = self.overlay or Labels(name, self._segmentation, hidden=True)
+            self.overlay = self.overlay or Labels(
+                name, self._segmentation, hidden=True, outlined=False
+            )
             self.overlay.show(self._map.voxels, self._map.box, grid)
             bands = {f"Band{n}": (n, *band) for n, band in enumerate(self._map.bands, 1)}
             self.overlay.describe(bands, OVERLAY_OPACITY)

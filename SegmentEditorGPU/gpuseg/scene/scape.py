@@ -24,7 +24,7 @@ class ScapeJob(Job):
     def readings(self, task: Task) -> dict[str, Any]:
         return super().readings(task) | {"searching": self.solver.searching}
 
-    def overlay(self, task: Task, *, resting: bool) -> Overlay | None:
+    def overlay(self, task: Task) -> Overlay | None:
         edges = np.ascontiguousarray(self.solver.edge_map() != 0)
         return Overlay("edges", EDGE_BANDS, task.box, edges.view(np.uint8))
 

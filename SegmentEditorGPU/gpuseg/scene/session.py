@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import re
 import sys
+import weakref
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, ClassVar
 
@@ -40,11 +41,11 @@ class Session(Controls):
         self._leaving: list[Worker] = []  # stopped, but in a call that cannot be interrupted
         self._preview: Preview | None = None
         self._segmentation: Any = None
-        self._observed: tuple[Any, int] | None = None
+        self._observed: tuple[Any, int, weakref.finalize] | None = None
         self._snapshot: Snapshot | None = None
         self._sources: Sources | None = None
         self._frame = Frame()
-        self._problem: Exception | None = None  # met on this thread, in reading the scene
+        self._blind = False  # whether the last tick could not read the scene
         self._ticking = False
 
     # What a method may override.
@@ -114,10 +115,10 @@ class Session(Controls):
                 error = InputError("There is no segmentation. Choose or create one first.")
                 self._status = Status(message=str(error), error=error)
                 return
-            scene = segmentation.GetScene()
-            self._segmentation, self._preview = segmentation, Preview(segmentation, self.title)
-            self._observed = scene, scene.AddObserver(scene.StartCloseEvent, self._on_scene_close)
+            self._segmentation = segmentation
+            self._preview = Preview(segmentation, self.title, outlined=self.job_type.shrinks)
             self._worker = Worker(self._new_job())
+            self._watch(segmentation.GetScene(), self._worker)
         self._snapshot = None
         self.tick(0)
 
@@ -208,18 +209,17 @@ class Session(Controls):
         try:
             self._look(worker)
             frames, busy = worker.collect(seconds)
-            if self._problem is None:
-                for self._frame in frames:
-                    preview.take(self._frame)
-                preview.draw(self.choices.opacity)
-                if frames:
-                    self._remember()
-                self._status = self._describe(self._frame, busy, fresh=bool(frames))
+            for self._frame in frames:
+                preview.take(self._frame)
+            preview.draw(self.choices.opacity)
+            if frames:
+                self._remember()
+            self._status = self._describe(self._frame, busy, fresh=bool(frames))
         except (InputError, MemoryError) as error:
+            if not self._blind:
+                worker.show(InputError() if isinstance(error, InputError) else MemoryError())
             worker.collect(seconds)
-            if self._problem is None:
-                worker.send(lambda job: job.fail(InputError("The scene cannot be read.")))
-            self._problem, self._snapshot, self._frame = error, None, Frame()
+            self._blind, self._snapshot, self._frame = True, None, Frame()
             preview.clear()
             self._status = Status(State.PROBLEM, self._explain(error), error)
 
@@ -233,10 +233,12 @@ class Session(Controls):
         nodes = {role: self.nodes(role) for role in self.roles}
         cast = self._cast(self._visible())
         snapshot = Snapshot.read(node, geometry, cast, self.settings, nodes, self._sources)
-        self._problem = None
         if self._snapshot is None or not snapshot.same_as(self._snapshot):
             self._snapshot = snapshot
             worker.show(snapshot)
+        if self._blind:
+            self._blind = False
+            worker.send(Job.resend)
 
     def _remember(self) -> None:
         if self._frame.task is not None and self._frame.task.learned.model is not None:
@@ -288,18 +290,29 @@ class Session(Controls):
 
         return re.sub(r"\b((?:[Ss]egment|[Ll]abel)s? )(\d+(?:(?:, | and )\d+)*)\b", rename, text)
 
-    def _on_scene_close(self, *_event: object) -> None:
-        self._end("")
+    def _watch(self, scene: Any, worker: Worker) -> None:
+        """End with the scene, even without a tick, and let a forgotten session free its thread."""
+        end = weakref.WeakMethod(self._end)
+
+        def on_close(*_event: object) -> None:
+            if method := end():
+                method("")
+
+        tag = scene.AddObserver(scene.StartCloseEvent, on_close)
+        self._observed = scene, tag, weakref.finalize(self, worker.stop, 0)
 
     def _end(self, message: str) -> None:
         worker, preview, observed = self._worker, self._preview, self._observed
         self._worker = self._preview = self._observed = self._segmentation = None
-        self._snapshot = self._sources = self._problem = None
+        self._snapshot = self._sources = None
+        self._blind = False
         device, why = self._frame.device
         self._frame = Frame()
         self._status = Status(message=message, device=device, device_note=why)
         if observed is not None:
-            observed[0].RemoveObserver(observed[1])
+            scene, tag, finalizer = observed
+            scene.RemoveObserver(tag)
+            finalizer.detach()
         if preview is not None:
             preview.clear()
         if worker is not None and not worker.stop(2 * TICK):

@@ -75,7 +75,12 @@ class Segments:
 
     def union(self, wanted: Iterable[str], box: Box) -> np.ndarray:
         """Return which voxels of `box` belong to any of these segments."""
-        return self.merged({segment: n for n, segment in enumerate(wanted, 1)}, box) != 0
+        result = np.zeros(shape_of(box), bool)
+        for layer, values in self._holding(wanted):
+            if part := layer.reach(box):
+                few: Any = "sort" if len(values) < 8 else None  # which compares with each
+                result[within(part, box)] |= np.isin(layer.view(part), [*values.values()], kind=few)
+        return result
 
     def _holding(self, wanted: Iterable[str]) -> list[tuple[Source, dict[str, int]]]:
         chosen = set(wanted)
@@ -110,7 +115,8 @@ class Masking:
         }.get(editor_node.GetMaskMode(), (False, []))
         spares_edited = not inside and bool(segments)
         if spares_edited:
-            segments = [segment for segment in segments if segment not in edited]
+            spared = set(edited)
+            segments = [segment for segment in segments if segment not in spared]
         low, high = editor_node.GetSourceVolumeIntensityMaskRange()
         intensity = (low, high) if editor_node.GetSourceVolumeIntensityMask() else None
         return cls(inside, tuple(segments), intensity, spares_edited)
@@ -159,9 +165,8 @@ class Snapshot:
         masking = Masking.read(editor_node, cast.seeds)
         wanted = [*cast.seeds, *cast.others, *masking.segments]
         segments = Segments.read(segmentation, wanted, sources)
-        choices = settings.choices.replace(opacity=1)  # it is no concern of the worker's
         grid, table = Grid.of(geometry), tuple(segmentation.GetSegmentIDs())
-        options = settings.options
+        options, choices = settings.options, settings.choices
         return cls(grid, extent, images, inputs, table, segments, cast, masking, options, choices)
 
     @property
@@ -186,7 +191,8 @@ class Snapshot:
     def _key(self) -> tuple[Any, ...]:
         read = [*self.cast.seeds, *self.cast.others, *self.masking.segments]
         nodes = [self.image_key, *map(self.input_key, self.inputs), self.segments.key(read)]
-        return self.extent, nodes, self.cast, self.masking, self.options, self.choices
+        choices = vars(self.choices) | {"opacity": None}  # no concern of the worker's
+        return self.extent, nodes, self.table, self.cast, self.masking, self.options, choices
 
 
 def visible_segments(node: Any) -> list[str]:

@@ -151,24 +151,25 @@ class Sources:
 
     def layer(self, image: Any) -> Source | None:
         """Return a copy of a labelmap of the segmentation, or None if it is empty."""
-        voxels = voxels_of(image)
-        box = None if voxels is None else box_of(image)
-        if voxels is None or box is None:
-            return None
         key = (image.GetAddressAsString(""), image.GetMTime(), self._grid)
         if key in self._earlier:
-            return self._keep(self._earlier[key])
+            return self._keep(key, self._earlier[key])
+        voxels, box = voxels_of(image), box_of(image)
+        if voxels is None or box is None:
+            return None
         matrix = np.linalg.inv(Grid.of(image).matrix) @ self._grid.matrix
-        return self._keep(Source("", key, voxels.copy(), box, _snapped(matrix, box)))
+        return self._keep(key, Source("", key, voxels.copy(), box, _snapped(matrix, box)))
 
     def _placed(
         self, node: Any, identity: Hashable, voxels: np.ndarray, box: Box, to_node: np.ndarray
     ) -> Source:
-        transforms, name = slicer.vtkMRMLTransformNode, node.GetName()
-        parents = self._parent, node.GetParentTransformNode()
-        general = vtk.vtkGeneralTransform()
+        parents, name = (self._parent, node.GetParentTransformNode()), node.GetName()
+        stamp = (identity, name, to_node.tobytes(), *map(_chain, parents), self._grid)
+        if stamp in self._earlier:
+            return self._keep(stamp, self._earlier[stamp])
+        transforms = slicer.vtkMRMLTransformNode
+        general, linear = vtk.vtkGeneralTransform(), vtk.vtkTransform()
         transforms.GetTransformBetweenNodes(*parents, general)
-        linear = vtk.vtkTransform()
         is_linear = transforms.IsGeneralTransformLinear(general, linear)
         between = matrix_from(linear.GetMatrix) if is_linear else np.eye(4)
         if not np.isfinite(to_node).all() or not np.linalg.det(to_node) * np.linalg.det(between):
@@ -176,22 +177,27 @@ class Sources:
         from_node = np.linalg.inv(to_node)
         if is_linear:
             matrix = _snapped(from_node @ between @ self._grid.matrix, box)
-            return Source(name, (identity, matrix.tobytes()), voxels, box, matrix)
-        changed = tuple(p and (p.GetID(), p.GetTransformToWorldMTime()) for p in parents)
-        key = (identity, to_node.tobytes(), changed, self._grid)
-        if key in self._earlier:
-            return self._keep(self._earlier[key])
-        private = vtk.vtkGeneralTransform()
+            return self._keep(
+                stamp, Source(name, (identity, matrix.tobytes()), voxels, box, matrix)
+            )
+        private, warp = vtk.vtkGeneralTransform(), vtk.vtkGeneralTransform()
         transforms.DeepCopyTransform(private, general)
-        warp = vtk.vtkGeneralTransform()
         warp.PostMultiply()
         for part in (vtk_matrix(self._grid.matrix), private, vtk_matrix(from_node)):
             warp.Concatenate(part)
-        return self._keep(Source(name, key, voxels, box, np.eye(4), warp))
+        return self._keep(stamp, Source(name, stamp, voxels, box, np.eye(4), warp))
 
-    def _keep(self, source: Source) -> Source:
-        self._made[source.key] = source
+    def _keep(self, stamp: Hashable, source: Source) -> Source:
+        self._made[stamp] = source
         return source
+
+
+def _chain(transform: Any) -> tuple[Hashable, ...]:
+    """Return a value that changes with a transform, or any above it."""
+    if transform is None:
+        return ()
+    own = transform.GetID(), transform.GetTransformToWorldMTime()
+    return own, *_chain(transform.GetParentTransformNode())
 
 
 def _corners(box: Box, margin: float) -> np.ndarray:

@@ -1,6 +1,6 @@
 """Surfaces for the 3D preview, by flying edges. They are made on the worker, as plain arrays."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Generator, Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,7 +10,7 @@ from vtk.util import numpy_support
 
 from .. import boxes
 from ..boxes import Box
-from .grid import Grid, bounds_of, padded, reframed, shifted, start_of, within, wrap
+from .grid import Grid, bounds_of, padded, reframed, shape_of, shifted, start_of, wrap
 
 SLAB = 1 << 19  # voxels a call: VTK keeps the GIL, so no call may be long
 
@@ -25,12 +25,20 @@ class Mesh:
     triangles: np.ndarray
 
 
-def mesh_of_fields(fields: Iterable[tuple[int, Box, np.ndarray]], grid: Grid) -> Mesh | None:
-    """Return where fields cross 0. Each has a label and a box, and is positive inside."""
-    pieces = [piece for field in fields for piece in _pieces(*field, grid.matrix)]
+Meshing = Generator[float, None, Mesh | None]  # pauses every few milliseconds
+
+
+def mesh_of_fields(fields: Iterable[tuple[int, Box, np.ndarray]], grid: Grid) -> Meshing:
+    """Find where fields cross 0. Each has a label and a box, and is positive inside."""
+    pieces = []
+    for field in fields:
+        yield 0.0
+        for piece in _pieces(*field, grid.matrix):
+            pieces.append(piece)
+            yield 0.0
     if not pieces:
         return None
-    firsts = np.cumsum([0, *(len(piece.points) for piece in pieces)])
+    firsts = np.cumsum([0, *(len(piece.points) for piece in pieces)]).tolist()
     return Mesh(
         np.concatenate([piece.points for piece in pieces]),
         np.concatenate([piece.normals for piece in pieces]),
@@ -39,8 +47,8 @@ def mesh_of_fields(fields: Iterable[tuple[int, Box, np.ndarray]], grid: Grid) ->
     )
 
 
-def mesh_of_labels(labels: np.ndarray, box: Box, wanted: Iterable[int], grid: Grid) -> Mesh | None:
-    """Return the surfaces of the wanted labels of an array over `box`."""
+def mesh_of_labels(labels: np.ndarray, box: Box, wanted: Iterable[int], grid: Grid) -> Meshing:
+    """Find the surfaces of the wanted labels of an array over `box`."""
     chosen = set(wanted)
     bounds: dict[int, Box | None] = {}
     for slab in boxes.slabs(labels.shape, SLAB):
@@ -48,12 +56,13 @@ def mesh_of_labels(labels: np.ndarray, box: Box, wanted: Iterable[int], grid: Gr
             if found is not None and label in chosen:
                 part = shifted(found, np.array([slab.start, 0, 0]))
                 bounds[label] = boxes.union(bounds.get(label), part)
+        yield 0.0
     fields = (
         (label, shifted(part, start_of(box)), (labels[part] == label).view(np.int8) * 2 - 1)
         for label, part in bounds.items()
         if part is not None
     )
-    return mesh_of_fields(fields, grid)
+    return (yield from mesh_of_fields(fields, grid))
 
 
 def _pieces(label: int, box: Box, field: np.ndarray, matrix: np.ndarray) -> Iterator[Mesh]:
@@ -61,15 +70,15 @@ def _pieces(label: int, box: Box, field: np.ndarray, matrix: np.ndarray) -> Iter
     if inside is None:
         return
     around = padded(inside, 1)
-    values = _closed(field, box, around)
     edges = vtk.vtkFlyingEdges3D()
     edges.SetValue(0, 0.0)
     edges.ComputeScalarsOff()
     axes = matrix[:3, :3].astype(np.float32)
-    for slab in boxes.slabs((len(values) - 1, *values.shape[1:]), SLAB):
+    for slab in boxes.slabs(np.subtract(shape_of(around), (1, 0, 0)).tolist(), SLAB):
         depths = slice(around[0].start + slab.start, around[0].start + slab.stop + 1)
         part = (depths, around[1], around[2])
-        edges.SetInputData(wrap(values[within(part, around)], part, vtk.vtkImageData()))
+        values = reframed(field, box, part, fill=-1)  # so that the surface closes at the faces
+        edges.SetInputData(wrap(values, part, vtk.vtkImageData()))
         edges.Update()
         surface = edges.GetOutput()
         if not surface.GetNumberOfPolys():
@@ -86,8 +95,3 @@ def _pieces(label: int, box: Box, field: np.ndarray, matrix: np.ndarray) -> Iter
             np.full(len(points), label, np.int16),
             corners.reshape(-1, 3)[:, ::winding].astype(np.int64),
         )
-
-
-def _closed(field: np.ndarray, box: Box, around: Box) -> np.ndarray:
-    """Return the field over `around`. It is negative beyond `box`, so that the surface closes."""
-    return reframed(field + 1, box, around) - 1

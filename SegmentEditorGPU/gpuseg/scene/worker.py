@@ -19,7 +19,7 @@ class Worker:
         self.watched = True  # whether unfinished labels are worth sending
         self._job = job
         self._mail = threading.Condition()
-        self._snapshot: Snapshot | None = None  # only the newest matters
+        self._snapshot: Snapshot | Exception | None = None  # only the newest matters
         self._commands: list[Callable[[Any], object]] = []
         self._frames: list[Frame] = []
         self._busy = False
@@ -33,8 +33,8 @@ class Worker:
         """Whether the thread still runs."""
         return self._thread.is_alive()
 
-    def show(self, snapshot: Snapshot) -> None:
-        """Give the job a newer scene."""
+    def show(self, snapshot: Snapshot | Exception) -> None:
+        """Give the job a newer scene, or the reason why there is none."""
         with self._mail:
             self._snapshot, self._busy = snapshot, True
             self._mail.notify_all()
@@ -68,6 +68,11 @@ class Worker:
     def _has_pictures(self) -> bool:
         return any(frame.canvas is not None or frame.patch for frame in self._frames)
 
+    def _wanted(self) -> bool:
+        """Return whether unfinished labels would be shown before newer ones replace them."""
+        with self._mail:
+            return self.watched and not self._has_pictures()
+
     def _serve(self) -> None:
         try:
             while self._turn():
@@ -82,15 +87,14 @@ class Worker:
                 return False
             snapshot, commands = self._snapshot, self._commands
             self._snapshot, self._commands = None, []
-            watched = self.watched and not self._has_pictures()
-        if snapshot is not None:
+        if isinstance(snapshot, Exception):
+            self._job.fail(snapshot)
+        elif snapshot is not None:
             commands.insert(0, lambda job: job.update(snapshot))
         for command in commands:
             self._job.wake()
             self._guarded(command)
-        frame = self._guarded(lambda job: job.work(watched=watched)) or self._job.work(
-            watched=False
-        )
+        frame = self._guarded(lambda job: job.work(self._wanted)) or self._job.work(self._wanted)
         with self._mail:
             if not self._stopping:
                 self._frames.append(frame)
