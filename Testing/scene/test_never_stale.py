@@ -3,9 +3,8 @@
 import threading
 
 import numpy as np
-import numpy_support
 import pytest
-from vtk.util import threading
+from vtk.util import numpy_support
 
 from gpuseg.scene import State
 from support.scenes import (
