@@ -55,6 +55,7 @@ class Labels(Shown):
         self.display.SetVisibility2DOutline(outlined)
         self.display.SetSliceIntersectionThickness(2)
         self._image = slicer.vtkOrientedImageData()
+        self._scalars: Any = None  # dropped last, or VTK would keep the array for its wrapper
         self._legend: Legend = {}
 
     def show(self, voxels: np.ndarray, box: Box, grid: Grid) -> None:
@@ -62,16 +63,18 @@ class Labels(Shown):
         image = grid.image(voxels, box)
         self._image.ShallowCopy(image)
         self._image.CopyDirections(image)
+        self._scalars = self._image.GetPointData().GetScalars()
         self.touch()
 
     def remove(self) -> None:
         """Take the node out of the scene, and let go of the array."""
         super().remove()
         self._image.Initialize()
+        self._scalars = None
 
     def touch(self) -> None:
         """Tell the views that the array has changed."""
-        self._image.GetPointData().GetScalars().Modified()
+        self._scalars.Modified()
         self._image.Modified()
 
     def describe(self, legend: Legend, opacity: float) -> None:

@@ -28,7 +28,7 @@ class Cast:
 
 @dataclass(frozen=True, eq=False)
 class Segments:
-    """Copies of the labelmaps that hold some segments."""
+    """The labelmaps that hold some segments."""
 
     layers: tuple[tuple[Source, dict[str, int]], ...]  # each with its segments' values in it
 
@@ -147,7 +147,7 @@ class Snapshot:
         nodes: Mapping[str, Sequence[Any]],
         sources: Sources,
     ) -> "Snapshot":
-        """Read the scene. This copies the labelmaps that have changed, and computes nothing."""
+        """Read the scene. This touches no voxel."""
         segmentation = editor_node.GetSegmentationNode().GetSegmentation()
         if segmentation.GetSourceRepresentationName() != LABELMAP:
             raise InputError(

@@ -1,7 +1,8 @@
 """Voxels from anywhere in the scene, seen on the segmentation's grid.
 
-A `Source` is made on the main thread and shares no VTK object with the scene, so the worker
-can resample it.
+A `Source` is made on the main thread and resampled on the worker. It holds a reference to the
+scene's array of voxels, which VTK then replaces rather than frees, and no copy, which would hold
+up the main thread. If they are written to while the worker reads, a newer source follows anyway.
 """
 
 import itertools
@@ -129,7 +130,7 @@ class Sources:
         self._made: dict[Hashable, Source] = {}
 
     def volume(self, node: Any) -> Source:
-        """Return a volume. It is not copied: a change to it brings a new source anyway."""
+        """Return a volume."""
         image = node.GetImageData()
         voxels = voxels_of(image)
         box = None if voxels is None else box_of(image)
@@ -150,7 +151,7 @@ class Sources:
         return self._placed(node, node.GetID(), voxels, boxes.whole((2, 2, 2)), to_node)
 
     def layer(self, image: Any) -> Source | None:
-        """Return a copy of a labelmap of the segmentation, or None if it is empty."""
+        """Return a labelmap of the segmentation, or None if it is empty."""
         key = (image.GetAddressAsString(""), image.GetMTime(), self._grid)
         if key in self._earlier:
             return self._keep(key, self._earlier[key])
@@ -158,7 +159,7 @@ class Sources:
         if voxels is None or box is None:
             return None
         matrix = np.linalg.inv(Grid.of(image).matrix) @ self._grid.matrix
-        return self._keep(key, Source("", key, voxels.copy(), box, _snapped(matrix, box)))
+        return self._keep(key, Source("", key, voxels, box, _snapped(matrix, box)))
 
     def _placed(
         self, node: Any, identity: Hashable, voxels: np.ndarray, box: Box, to_node: np.ndarray
