@@ -4,33 +4,35 @@ A label's score is ``log P(label | appearance) - NEARNESS · log(geodesic distan
 Appearance alone leaks into look-alike tissue, and distance alone cuts corners.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
 
 from .. import boxes
 from ..appearance import Appearance, learned_links
 from ..backends import Backend
-from ..boxes import Box
+from ..boxes import Box, Shape
 from ..jobs import Job, part_of
-from ..paths import UNREACHED, Links, Rule, open_paths
+from ..paths import Links, Paths, Rule, open_paths
 from ..strokes import by_priority, ranks_of
 from ..volume import Volume
+from . import arena
 from .paint import Paint
 from .speeds import Reorder
-from .tiles import lengths, overlap, within
+from .tiles import aligned_zeros, lengths, overlap, within
 
-NEARNESS = 10.0
-FULL_SPEED = 4.0  # the lead in score that gives a speed of 1
+NEARNESS = 20.0
+FULL_SPEED = 16.0  # the lead in score that gives a speed of 1
 LEAST_POSTERIOR = 0.1
+BACKGROUND_FAVOUR = 2.0  # far from all strokes, most of an image is not the object
 POINTS = 256 / FULL_SPEED  # scores are kept as whole numbers of these
-NO_SCORE = -32000
 # More labels than this share propagations. Between two of one team, the nearer simply wins.
 MOST_TEAMS = 4
-CORE_DEPTH = 1 / 3  # of a shape's greatest depth
-CORE_SAMPLES = 200_000
+# Appearance counts for more where a label's strokes look like no other's: it then keeps the label
+# out of what looks different, and places the border to the voxel.
+DISTINCT = 0.03  # the share of confused stroke voxels at which this has faded out
+VETO, BORDER = 3.0, 6.0  # weights of log P
 
 
 @dataclass(frozen=True)
@@ -39,7 +41,7 @@ class Verdict:
 
     box: Box
     labels: tuple[int, ...]
-    favoured: np.ndarray  # a place in `labels`, counted from 1; 0 where no stroke reaches
+    favoured: np.ndarray  # a place in `labels`, counted from 1
     strength: np.ndarray  # uint8: the speed, in 256ths
 
     def features(self, ranks: Mapping[int, int], box: Box, order: Reorder) -> np.ndarray:
@@ -51,24 +53,6 @@ class Verdict:
             favoured[target], strength[target] = self.favoured[source], self.strength[source]
         table = np.array([0, *(ranks.get(label, 0) for label in self.labels)], np.float32)
         return np.asarray(table.take(order(favoured)) + order(strength) * np.float32(1 / 512))
-
-
-def first_box(volume: Volume, paint: Paint) -> Box:
-    """Return the strokes' bounds with a margin, which is wide along axes that they do not span."""
-    bounds = boxes.around(paint.array)
-    assert bounds is not None
-    sides = np.array(lengths(bounds)) * volume.spacing
-    margin = np.maximum(0.2 * sides, (1.4 * sides.max() - sides) / 2) / volume.spacing
-    return _or_whole(boxes.grown(bounds, np.maximum(margin, 12).astype(int), volume.shape), volume)
-
-
-def box_around(box: Box, reached: Box | None, volume: Volume) -> Box:
-    """Return `box`, or a much larger one if the surface has come near a face."""
-    if reached is None or boxes.union(boxes.grown(reached, 1, volume.shape), box) == box:
-        return box
-    larger = boxes.union(boxes.grown(reached, np.array(lengths(reached)) // 2, volume.shape), box)
-    assert larger is not None
-    return _or_whole(larger, volume)
 
 
 def judge(
@@ -85,91 +69,140 @@ def judge(
     crop = Volume(volume.channels[:, *box], volume.spacing, 3)
     allowed = None if mask is None else np.ascontiguousarray(mask[box])
     links: Links = yield from part_of(learned_links(model, crop, backend, background), 0, 0.1)
-    posterior = model.posterior(background).T[[model.labels.index(n) for n in (labels[0], *labels)]]
-    looks = (POINTS * np.log(posterior + LEAST_POSTERIOR)).astype(np.float32)
+    looks, at_borders, trust = _looks(model, labels, background)
     sources = []
-    for voxels, values in _sources(paint, volume, box):
+    for voxels, values in arena.sources(paint, volume, box):
         sources.append((voxels.astype(np.int32), ranks_of(values, labels)))
         yield 0.1
     voxels, places = (np.concatenate(parts) for parts in zip(*sources, strict=True))
 
-    favoured = np.zeros(crop.shape, np.uint8 if len(labels) < 256 else np.uint16)
-    best, lead = np.full(crop.shape, NO_SCORE, np.int16), np.full(crop.shape, 255, np.uint8)
-
-    def enter(slab: slice) -> None:
-        costs = paths.costs((slab, *boxes.whole(crop.shape)[1:]))
-        place = paths.ranks[slab] if len(team) > 1 else team[0]
-        look = (
-            looks[place, links.codes[slab]]
-            if len(team) > 1
-            else looks[place].take(links.codes[slab])
-        )
-        score = look - np.float32(POINTS * NEARNESS) * np.log(
-            costs + np.float32(1), dtype=np.float32
-        )
-        points = np.where(costs < UNREACHED, score, NO_SCORE).astype(np.int16)
-        gap = points - best[slab]
-        wins, gap = gap > 0, np.minimum(np.abs(gap), 255).astype(np.uint8)
-        lead[slab] = np.where(wins, gap, np.minimum(gap, lead[slab]))
-        np.copyto(favoured[slab], place, where=wins)
-        np.maximum(best[slab], points, out=best[slab])
-
-    teams = _teams(len(labels))
+    teams, standings = _teams(len(labels)), _Standings(crop.shape, len(labels))
     for number, team in enumerate(teams):
         start, share = 0.1 + 0.9 * number / len(teams), 0.9 / len(teams)
-        paths = open_paths(backend, links, Rule.SUM, len(labels), allowed)
         playing = np.isin(places, team)
+        paths = open_paths(backend, links, Rule.SUM, len(labels), allowed)
         paths.plant(voxels[playing], places[playing])
-        yield from part_of(paths.work(), start, start + share)
+        yield from part_of(paths.work(), start, start + 0.7 * share)
+        entering = standings.enter(paths, team, looks, is_last=team is teams[-1])
+        yield from part_of(entering, start + 0.7 * share, start + share)
+        del paths  # two propagations together would not fit in 16 bytes a voxel
+    verdict = Verdict(box, labels, *standings.final)
+    if trust.any():
+        yield from _place_borders(verdict, links.codes, at_borders, trust)
+    return verdict
+
+
+class _Standings:
+    """Each voxel's best score so far, whose it is, and its lead over the next.
+
+    The first team needs only the score, and the last writes over it. With two teams, the other
+    arrays are therefore never touched, and cost nothing.
+    """
+
+    def __init__(self, shape: Shape, labels: int) -> None:
+        self._best = np.empty(shape, np.int16)
+        favoured = aligned_zeros(self._best.size, np.uint8 if labels < 256 else np.uint16)
+        lead = aligned_zeros(self._best.size, np.uint8)
+        self._so_far = favoured.reshape(shape), lead.reshape(shape)
+        halves = self._best[..., np.newaxis].view(np.uint8)
+        self.final = (halves[..., 0], halves[..., 1]) if labels < 256 else self._so_far
+        self._teams = 0
+
+    def enter(
+        self, paths: Paths, team: list[int], looks: np.ndarray, *, is_last: bool
+    ) -> Job[None]:
+        """Take in a team's settled propagation."""
+        shape, codes = self._best.shape, paths.links.codes
         if len(team) > 1:
             paths.collect()
-        for _ in backend.rounds(enter, boxes.slabs(crop.shape, 1 << 16), 4):
-            yield start + share
-        paths = None  # two propagations together would not fit in 16 bytes a voxel
-    return Verdict(box, labels, favoured, lead)
+
+        def enter_slab(slab: slice, costs: np.ndarray) -> None:
+            place = paths.ranks[slab] if len(team) > 1 else team[0]
+            score = np.log(costs.astype(np.float32) + 1)
+            score *= np.float32(-POINTS * NEARNESS)
+            score += looks[place, codes[slab]] if len(team) > 1 else looks[place].take(codes[slab])
+            points, best = score.astype(np.int16), self._best[slab]
+            if not self._teams:
+                best[...] = points
+                return
+            wins, gap = points > best, np.abs(points - best).clip(0, 255).astype(np.uint8)
+            favoured, lead = (a[slab] for a in self._so_far) if self._teams > 1 else (1, gap)
+            np.maximum(best, points, out=best)
+            new_favoured, new_lead = self.final if is_last else self._so_far
+            new_favoured[slab] = np.where(wins, new_favoured.dtype.type(place), favoured)
+            new_lead[slab] = np.where(wins, gap, np.minimum(gap, lead)) if self._teams > 1 else gap
+
+        threads = paths.backend.threads
+        for part in boxes.slabs(shape, threads << 17):
+            costs = paths.costs((part, *boxes.whole(shape)[1:]))
+            shares = [
+                (slice(part.start + slab.start, part.start + slab.stop), costs[slab])
+                for slab in boxes.slabs(costs.shape, 1 << 17)
+            ]
+            paths.backend.map(lambda share: enter_slab(*share), shares)
+            yield part.stop / shape[0]
+        self._teams += 1
+
+
+def _looks(
+    model: Appearance, labels: tuple[int, ...], background: int | None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return points for each label and code, more for borders, and each label's trust in those.
+
+    Each has a row for each place in `labels`, from 1 on.
+    """
+    columns = [model.labels.index(label) for label in labels]
+    scores = np.log(model.posterior(background).T[columns] + LEAST_POSTERIOR)
+    scores[0] += BACKGROUND_FAVOUR * (labels[0] == background)
+
+    # The model gives the surroundings a share of every value, and with it all of a blurred edge.
+    # Asked with two different surroundings, it has given each label's own density once.
+    seen = model.likelihood(labels[0]).T[columns]
+    seen[0] = model.likelihood(labels[1]).T[columns[0]]
+    seen /= seen.sum(axis=0)
+    painted = np.array(model.counts, float)[columns]
+    painted /= painted.sum(axis=1, keepdims=True)
+    recognised = np.sum(painted * seen, axis=1)
+    mistaken = seen @ painted.sum(axis=0) - recognised
+    trust = np.clip(1 - np.maximum(1 - recognised, mistaken) / DISTINCT, 0, 1)
+    evidence = np.log((seen + LEAST_POSTERIOR) / (0.5 + LEAST_POSTERIOR))
+    vetoes = VETO * trust[:, np.newaxis] * np.minimum(evidence, 0)
+    scores += np.where(np.equal(labels, background)[:, np.newaxis], 0, vetoes)
+    looks, at_borders = np.pad(
+        POINTS * np.array([scores, BORDER * evidence]), ((0, 0), (1, 0), (0, 0))
+    )
+    return looks.astype(np.float32), at_borders, np.pad(trust, (1, 0))
+
+
+def _place_borders(
+    verdict: Verdict, codes: np.ndarray, points: np.ndarray, trust: np.ndarray
+) -> Job[None]:
+    """Let appearance weigh in on the voxels next to another label's."""
+    favoured, strength, shape = verdict.favoured, verdict.strength, codes.shape
+    found = []
+    for slab in boxes.slabs(shape):
+        for axis in range(3):
+            part = np.array(favoured[slab.start : slab.stop + (axis == 0)])
+            low = np.array(np.nonzero(np.diff(part, axis=axis))).astype(np.int32)
+            low[0] += slab.start
+            high = low + np.eye(3, 1, -axis, np.int32)
+            for here, beside in ((tuple(low), tuple(high)), (tuple(high), tuple(low))):
+                own, other, code = favoured[here], favoured[beside], codes[here]
+                more = np.maximum(trust[own], trust[other]) * (
+                    points[own, code] - points[other, code]
+                )
+                lead = (strength[here] + more).astype(np.int16)
+                found.append((here, np.where(lead < 0, other, own), lead))
+        yield 1.0
+    for upset in (False, True):  # where neighbours disagree, one that wins the voxel counts
+        for here, winner, lead in found:
+            chosen = (lead < 0) == upset
+            voxels = tuple(axis[chosen] for axis in here)
+            favoured[voxels], strength[voxels] = winner[chosen], np.abs(lead[chosen]).clip(0, 255)
+        yield 1.0
 
 
 def _teams(count: int) -> list[list[int]]:
     """Share the labels among propagations. The first, the background, has one to itself."""
     others = min(count, MOST_TEAMS) - 1
     return [[1], *(list(range(2 + team, count + 1, others)) for team in range(others))]
-
-
-def _sources(paint: Paint, volume: Volume, box: Box) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Yield flat voxels of the box, and their labels. A shape's rim is open to the contest."""
-    strokes = paint.array[box]
-    plane = strokes[0].size
-    for slab in boxes.slabs(strokes.shape, 1 << 20):
-        painted = strokes[slab] != 0
-        if paint.shapes:
-            part = boxes.between(
-                (box[0].start + slab.start, box[1].start, box[2].start),
-                (box[0].start + slab.stop, box[1].stop, box[2].stop),
-            )
-            painted &= paint.ground.in_box(paint.ground.pinned, part)
-        yield np.flatnonzero(painted) + slab.start * plane, strokes[slab][painted]
-    for label in paint.shapes:
-        core = _core(strokes == label, volume)
-        yield core, np.full(len(core), label)
-
-
-def _core(shape: np.ndarray, volume: Volume) -> np.ndarray:
-    """Return flat voxels that lie deep inside each piece of a shape, on a grid if it is large."""
-    bounds = boxes.around(shape)
-    assert bounds is not None
-    stride = int(np.ceil((shape[bounds].size / CORE_SAMPLES) ** (1 / 3)))
-    stride = stride if shape[bounds][::stride, ::stride, ::stride].any() else 1
-    rim = np.array([int(count > 1) for count in shape.shape])
-    sample = np.pad(shape[bounds][::stride, ::stride, ::stride], np.transpose([rim, rim]))
-    depth = ndimage.distance_transform_edt(sample, sampling=volume.spacing)
-    pieces, count = ndimage.label(sample)
-    deepest = np.zeros(count + 1)
-    np.maximum.at(deepest, pieces.ravel(), depth.ravel())
-    places = (np.argwhere(depth > CORE_DEPTH * deepest[pieces]) - rim) * stride
-    places += [side.start for side in bounds]
-    return np.asarray(np.ravel_multi_index(tuple(places.T), shape.shape))
-
-
-def _or_whole(box: Box, volume: Volume) -> Box:
-    """Take the whole image if that costs little more, since growing means starting again."""
-    return boxes.whole(volume.shape) if 2 * np.prod(lengths(box)) > np.prod(volume.shape) else box

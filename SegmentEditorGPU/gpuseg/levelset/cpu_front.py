@@ -10,7 +10,7 @@ from .scheme import Motion, Speed
 from .tiles import VOXELS, Tiling, aligned_zeros
 
 LEAST_SHARE = 192  # tiles that are worth handing to another thread
-BATCH_UPDATES = 30_000  # about ten milliseconds
+BATCH_UPDATES = 12_000  # a few milliseconds
 
 
 class CpuFront(Front):
@@ -38,7 +38,9 @@ class CpuFront(Front):
 
     def clear_features(self, count: int) -> None:
         shape = (count, self._tiling.size, VOXELS)
-        self._features = aligned_zeros(count * self._words.size, np.float32).reshape(shape)
+        # From the heap, where it can take the place of what working out the speed has freed.
+        room = np.empty(count * self._words.size + 16, np.float32)
+        self._features = room[-room.ctypes.data % 64 // 4 :][: len(room) - 16].reshape(shape)
 
     def write_features(self, index: int, tiles: np.ndarray, values: np.ndarray) -> None:
         self._features[index, tiles] = values

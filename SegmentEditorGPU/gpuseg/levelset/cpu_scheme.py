@@ -214,11 +214,19 @@ def _speed(features: Any, plane: int, kind: int, table: Any, rank: int) -> Any:
 
 @helper
 def _highest_rank(halo: Any, below: int) -> int:
-    found = filled(0)
-    for at in range(LEVELS * HALO):
-        ranks = load(halo, at) & RANK
-        found = where(ranks < below, larger(found, ranks), found)
+    """Return the highest rank under `below` in the tile, or in a voxel next to it."""
+    is_side_row, is_side_column = (load(ROWS, 0) + 1 & 2) == 0, (load(COLUMNS, 0) + 1 & 2) == 0
+    found = _higher(_higher(filled(0), load(halo, 0), below), load(halo, 5 * HALO), below)
+    for at in range(HALO, 5 * HALO, HALO):
+        found = _higher(found, load(halo, at + OWN), below)
+        found = where(is_side_column, _higher(found, load(halo, at + LEFT_RIGHT), below), found)
+        found = where(is_side_row, _higher(found, load(halo, at + ABOVE_BELOW), below), found)
     return np.intp(highest(found))
+
+
+@helper
+def _higher(found: Any, words: Any, below: int) -> Any:
+    return where((words & RANK) < below, larger(found, words & RANK), found)
 
 
 @helper
@@ -245,15 +253,14 @@ def move_labels(halo: Any, stencil: Any, features: Any, tile: int, law: Any, has
         _fill_stencil(halo, stencil, rank, has)
         for level in range(4):
             at = STENCIL * (level + 1)
-            if _is_flat(stencil, at):
+            wins = _may_win(halo, HALO * (level + 1), rank, has) if several else filled(0) == 0
+            if _is_flat(stencil, at) or not bits(wins):
                 continue
-            phi = _moved(
-                stencil, at, _speed(features, 4 * tile + level, kind, table, rank), numbers
-            )
-            winner = filled(rank)
+            speed = _speed(features, 4 * tile + level, kind, table, rank)
+            phi, winner = _moved(stencil, at, speed, numbers), filled(rank)
             if several:
                 best = load(stencil, BEST + level) if planes >> level & 1 else filled(-2 * FAR)
-                wins = _may_win(halo, HALO * (level + 1), rank, has) & (phi > best)
+                wins = wins & (phi > best)
                 phi, winner = where(wins, phi, best), where(wins, rank, load(halo, WINNER + level))
             store(stencil, BEST + level, phi)
             store(halo, WINNER + level, winner)

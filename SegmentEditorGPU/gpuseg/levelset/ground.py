@@ -1,12 +1,10 @@
 """Which label holds each voxel, now and at earlier moments.
 
 This is the host's record of the surface. φ can be rebuilt from it, so the surface outlives a
-failed device, a new model and a move to a larger box. Ranks are kept as bit planes: plane b of
+failed device and a new mask. Ranks are kept as bit planes: plane b of
 a tile is a mask of the voxels whose rank has bit b. One label costs one bit a voxel.
 """
 
-import copy
-import functools
 from collections.abc import Iterator
 
 import numpy as np
@@ -53,8 +51,8 @@ class Ground:
         for tiles in batches(np.flatnonzero(masks)):
             yield self.tiling.voxels(tiles, masks[tiles])
 
-    def bounds(self, rank: int | None = None) -> Box | None:
-        """Return the box around a rank's voxels, or by default all ranks'."""
+    def bounds(self, rank: int) -> Box | None:
+        """Return the box around a rank's voxels."""
         masks = self.mask(rank).reshape(self.tiling.counts)
         block = boxes.around(masks)
         if block is None:
@@ -112,35 +110,6 @@ class Ground:
         """Make the present the first moment."""
         self.history = History(self.history.steps, self.history.time)
 
-    def adopt(self, other: "Ground", offset: np.ndarray) -> None:
-        """Take over the whole record of a ground whose first voxel lies at `offset` in ours."""
-        self.clear()
-        self.deepen(other.depth)
-
-        def carried(tiles: np.ndarray, planes: np.ndarray) -> Iterator[Change]:
-            for rows in batches(np.arange(len(tiles))):
-                masks = np.bitwise_or.reduce(planes[rows], axis=1)
-                voxels = other.tiling.voxels(tiles[rows], masks)
-                scatter = Scatter(self.tiling, shifted(voxels, other.tiling, offset, self.tiling))
-                ranks = ranks_in(planes[rows])[unpacked(masks)]
-                yield Change.of(scatter.tiles, scatter.planes(ranks, self.depth), 0, 0.0)
-
-        held, pinned = np.flatnonzero(other.mask()), np.flatnonzero(other.pinned)
-        for part in carried(held, other.planes[held]):
-            self.planes[part.tiles] |= part.flips
-        for part in carried(pinned, other.pinned[pinned, np.newaxis]):
-            self.pinned[part.tiles] |= part.flips[:, 0]
-        self.history = copy.copy(other.history)
-        self.history.changes = []
-        for change in other.history.changes:
-            nothing = Change.of(held[:0], self.planes[:0], 0, 0.0)
-            moved = functools.reduce(Change.then, carried(change.tiles, change.flips), nothing)
-            moved.steps, moved.time = change.steps, change.time
-            self.history.changes.append(moved)
-            self.block = boxes.union(self.block, self.tiling.bounds(moved.tiles))
-        self._unshown |= self.mask() != 0
-        self.block = boxes.union(self.block, self.tiling.bounds(np.flatnonzero(self.mask())))
-
     def deepen(self, depth: int) -> None:
         """Make room for ranks of `depth` bits."""
         if depth > self.depth:
@@ -174,13 +143,6 @@ class Ground:
                 yield self.tiling.box(block), self.tiling.voxels(tiles, differing), ranks
             self._shown[tiles], self._unshown[tiles] = planes, False
 
-    def take_shown(self) -> list[np.ndarray]:
-        """Return the voxels last shown with a rank, and act as if none had been."""
-        shown = list(self.voxels(np.bitwise_or.reduce(self._shown, axis=1)))
-        self._shown.fill(0)
-        self._unshown |= self.mask() != 0
-        return shown
-
 
 class Scatter:
     """Some voxels, sorted into their tiles."""
@@ -207,9 +169,3 @@ def ranks_in(planes: np.ndarray) -> np.ndarray:
     for bit in range(1, planes.shape[1]):
         ranks = ranks | unpacked(planes[:, bit]).astype(np.uint8 if bit < 8 else np.uint16) << bit
     return ranks
-
-
-def shifted(voxels: np.ndarray, source: Tiling, offset: np.ndarray, target: Tiling) -> np.ndarray:
-    """Return the flat indices in `target` of voxels of `source`, which begins at `offset`."""
-    places = np.array(np.unravel_index(voxels, source.shape)) + offset[:, np.newaxis]
-    return np.asarray(np.ravel_multi_index(tuple(places), target.shape))

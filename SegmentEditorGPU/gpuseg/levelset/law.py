@@ -1,14 +1,17 @@
 """The law of motion in force: a speed, its features, and the weight of curvature."""
 
+import dataclasses
 from collections.abc import Iterator
 
 import numpy as np
 
+from .. import boxes
+from ..appearance import Appearance
 from ..backends import Backend
 from ..boxes import Box
 from ..jobs import Job
 from ..volume import Volume
-from . import contest
+from . import arena, contest
 from .model import LevelSetModel
 from .options import CONTEST, MAHALANOBIS, RANGE, LevelSetOptions
 from .paint import Paint
@@ -26,6 +29,18 @@ def speed_name(options: LevelSetOptions, volume: Volume, has_background: bool) -
     if has_background:
         return CONTEST
     return MAHALANOBIS if len(volume.channels) > 1 else RANGE
+
+
+def with_appearance(model: LevelSetModel, volume: Volume, paint: Paint) -> LevelSetModel:
+    """Return a model with an appearance that knows every painted label.
+
+    Of a shape it learns only the core, since the rim is what is in doubt.
+    """
+    if model.appearance is not None and set(paint.counts) <= set(model.appearance.labels):
+        return model
+    parts = zip(*arena.sources(paint, volume, boxes.whole(volume.shape)), strict=True)
+    voxels, labels = map(np.concatenate, parts)
+    return dataclasses.replace(model, appearance=Appearance.learn(volume, voxels, labels))
 
 
 class Law:
@@ -75,10 +90,10 @@ class Law:
         assert appearance is not None
         if self._judged is None or self._edition != paint.edition:
             self._edition: int = paint.edition
-            self._box = contest.first_box(self.volume, paint)
+            self._box = arena.first_box(self.volume, paint)
         ground = paint.ground
         reached = ground.block and ground.tiling.box(ground.block)
-        self._box = contest.box_around(self._box, reached, self.volume)
+        self._box = arena.box_around(self._box, reached, self.volume)
         if self._judged != (paint.edition, self._box, appearance):
             self._judged, self._verdict = (paint.edition, self._box, appearance), None
             inputs = (self.volume, self.mask, appearance, paint, self.background, self.backend)

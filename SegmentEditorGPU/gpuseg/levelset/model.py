@@ -10,6 +10,7 @@ from ..appearance import Appearance
 from ..stored import reading
 from ..strokes import Strokes
 from ..volume import Volume
+from .scheme import UNKNOWN
 
 VERSION = 1
 MOST_SAMPLES = 200_000
@@ -48,14 +49,6 @@ class LevelSetModel:
             means.append(mean)
             covariances.append(covariance)
         return cls(tuple(strokes.counts), np.array(means), np.array(covariances))
-
-    def with_appearance(self, volume: Volume, strokes: Strokes) -> Self:
-        """Return a model with an appearance that knows every painted label."""
-        if self.appearance is not None and set(strokes.counts) <= set(self.appearance.labels):
-            return self
-        voxels = strokes.voxels()
-        learned = Appearance.learn(volume, voxels, strokes.array.ravel()[voxels])
-        return replace(self, appearance=learned)
 
     def range(self, label: int, tolerance: float) -> tuple[float, float]:
         """Return the values of the first channel within `tolerance` deviations of the mean."""
@@ -102,7 +95,7 @@ class LevelSetModel:
 def samples(volume: Volume, voxels: np.ndarray) -> np.ndarray:
     """Return a column of channels for each of the voxels that has only finite values."""
     values = volume.channels[(slice(None), *np.unravel_index(voxels, volume.shape))].astype(float)
-    return np.asarray(values[:, np.isfinite(values).all(axis=0)])
+    return np.asarray(values[:, (np.abs(values) < UNKNOWN).all(axis=0)])
 
 
 def _least_deviation(volume: Volume) -> np.ndarray:

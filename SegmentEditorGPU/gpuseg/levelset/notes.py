@@ -39,9 +39,7 @@ def _cause(label: int, law: Law) -> str:
     if law.name == CONTEST:
         remedy = "erase other segments' strokes next to it"
     else:
-        speeds = law.speed.of(
-            law.paint.ranks[label], values[: law.speed.features].clip(-1e18, 1e18)
-        )
+        speeds = law.speed.of(law.paint.ranks[label], values[: law.speed.features])
         if np.mean(speeds > 0) < 0.5:
             return _outside(label, values[0], law)
         remedy = "widen the range" if law.name == RANGE else "raise the tolerance"

@@ -85,17 +85,6 @@ class Paint(Strokes):
             forbidden = voxels[grown & ~mask.ravel()[voxels]]
             self.ground.assign(forbidden, 0, self.array.ravel()[forbidden] != 0)
 
-    def adopt(self, other: "Paint", box: Box) -> None:
-        """Take over the surface of `other`, which covers `box`. `follow` must come next."""
-        self.ground.adopt(other.ground, np.array([side.start for side in box]))
-        self._unshown.append(self.voxels())
-        self._relabel(dict(other.ranks))
-        self.moving, self.shapes = other.moving, set(other.shapes)
-        earlier = Strokes(self.ground.tiling.shape)
-        earlier.array = earlier.array.astype(other.array.dtype)
-        earlier.array[box], earlier.counts = other.array, other.counts
-        self.edits, self._cuts = [earlier.compare(self.array)], []
-
     def drop_strays(self) -> Iterator[None]:
         """Remove the pieces that an edit has left with no paint in them."""
         while self._cuts:
@@ -131,11 +120,6 @@ class Paint(Strokes):
         self.moving = moving
         for label in moving:
             self.ranks.setdefault(label, len(self.ranks) + 1)
-
-    def _relabel(self, ranks: dict[int, int]) -> None:
-        """Change the meaning of ranks. All that was shown with the old ones is written again."""
-        self._unshown += self.ground.take_shown()
-        self.ranks = ranks
 
     def _ranks_of(self, values: np.ndarray) -> np.ndarray:
         labels, places = np.unique(values, return_inverse=True)

@@ -3,7 +3,7 @@
 import math
 import numbers
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ from ..errors import InputError
 from ..solver import Progress, Solver, solve
 from ..strokes import Edit
 from .evolution import Evolution
-from .law import Law, speed_name
+from .law import Law, speed_name, with_appearance
 from .model import LevelSetModel
 from .notes import why_stuck, why_vanished
 from .options import CONTEST, LevelSetOptions
@@ -50,10 +50,13 @@ class LevelSet(Solver[LevelSetOptions, LevelSetModel]):
         finally:
             if self._paint.edits:
                 self._follow()
+        self._complete_model()
 
     def configure(self, **options: Any) -> None:
         """Change options, `mask` or `background`, at any time."""
         before, background = self.options, self.background
+        if self.strokes.counts and set(self.strokes.counts) == {options.get("background")}:
+            raise InputError("Only the background would have strokes. Paint the structure first.")
         super().configure(**options)
         paint, now = self._paint, self.options
         if not paint.counts:
@@ -72,8 +75,8 @@ class LevelSet(Solver[LevelSetOptions, LevelSetModel]):
         evolution = self._evolution
         super().relearn()
         self._evolution = evolution
-        if self.speed_in_use == CONTEST:
-            self.model = self._learned().with_appearance(self.volume, self.strokes)
+        if not self._paint.edits:
+            self._complete_model()
 
     def reset(self) -> None:
         """Put the surface back on the current strokes, and forget the history."""
@@ -81,27 +84,6 @@ class LevelSet(Solver[LevelSetOptions, LevelSetModel]):
         self._paint.restart(self._moving(), self.options.start_from)
         self._evolution = None
         self._wake()
-
-    def continue_from(self, previous: "LevelSet", offset: Sequence[int]) -> None:
-        """Take over the surface and the history of a solver that worked on a part of this image.
-
-        Call `set_seeds` first. `offset` is the (k, j, i) of the part's first voxel. Strokes that
-        differ from the previous solver's act as edits.
-        """
-        self._require_strokes()
-        start = np.array([*[0] * (3 - len(offset)), *offset])
-        stop = start + previous.volume.shape
-        if np.any(start < 0) or np.any(stop > self.volume.shape):
-            raise InputError(
-                f"An image of {previous.volume.shape} at {tuple(offset)} does not fit in one of "
-                f"{self.volume.shape}. The new box must hold the previous one."
-            )
-        self._paint.adopt(previous._paint, boxes.between(start, stop))
-        self._paint.follow(self._moving(), self.options.start_from)
-        if self.mask is not None:
-            self._paint.confine(self.mask)
-        self._wake()
-        self._discard()
 
     # Moving.
 
@@ -198,17 +180,6 @@ class LevelSet(Solver[LevelSetOptions, LevelSetModel]):
         """The moving labels that have no voxel left."""
         return tuple(label for label in sorted(self._paint.shapes) if not self._paint.size(label))
 
-    def faces_near(self, margin: int = 8) -> np.ndarray:
-        """Return which faces of the image have a moving label within `margin` voxels.
-
-        Row 0 has the low faces along (k, j, i), and row 1 the high ones.
-        """
-        box = self._paint.ground.bounds()
-        if box is None:
-            return np.zeros((2, 3), bool)
-        stops = np.array([side.stop for side in box])
-        return np.array([[side.start for side in box], self.volume.shape - stops]) < margin
-
     # What the base class asks for.
 
     def _check(self, labels: tuple[int, ...], options: LevelSetOptions) -> None:
@@ -294,14 +265,17 @@ class LevelSet(Solver[LevelSetOptions, LevelSetModel]):
             self._allowance = math.inf
         return self._settled or self._waiting
 
+    def _complete_model(self) -> None:
+        if self.model is not None and self.speed_in_use == CONTEST:
+            self.model = with_appearance(self.model, self.volume, self._paint)
+
     def _running(self) -> Evolution:
         self._evolution = self._evolution or Evolution(self._paint.ground, self.backend)
         return self._evolution
 
     def _current_law(self) -> Law:
+        self._complete_model()
         assert self.model is not None
-        if self.speed_in_use == CONTEST:
-            self.model = self.model.with_appearance(self.volume, self.strokes)
         if self._law is None:
             self._law = Law(self.volume, self.mask, self.background, self._paint, self.backend)
         self._law.choose(self.speed_in_use, self.options, self.model)
