@@ -19,6 +19,37 @@ def whole(shape: Sequence[int]) -> Box:
     return between((0, 0, 0), shape)
 
 
+def start_of(box: Box) -> np.ndarray:
+    """Return a box's lowest corner."""
+    return np.array([side.start for side in box])
+
+
+def shape_of(box: Box) -> Shape:
+    """Return the number of voxels along each axis."""
+    depth, height, width = (side.stop - side.start for side in box)
+    return depth, height, width
+
+
+def shifted(box: Box, offset: Sequence[int] | np.ndarray) -> Box:
+    """Return the box moved by whole voxels."""
+    start = start_of(box) + offset
+    return between(start, start + shape_of(box))
+
+
+def within(box: Box, outer: Box) -> Box:
+    """Return the index of `box` in an array that covers `outer`."""
+    return shifted(box, -start_of(outer))
+
+
+def overlap(first: Box | None, second: Box | None) -> Box | None:
+    """Return what two boxes share. None is the empty box."""
+    if first is None or second is None:
+        return None
+    pairs = list(zip(first, second, strict=True))
+    start, stop = [max(a.start, b.start) for a, b in pairs], [min(a.stop, b.stop) for a, b in pairs]
+    return between(start, stop) if np.less(start, stop).all() else None
+
+
 def union(first: Box | None, second: Box | None) -> Box | None:
     """Return the smallest box around both. None is the empty box."""
     if first is None or second is None:
@@ -44,6 +75,21 @@ def around(array: np.ndarray) -> Box | None:
     plane = np.asarray(array[k[0] : k[-1] + 1].any(axis=0))
     j, i = np.flatnonzero(plane.any(axis=1)), np.flatnonzero(plane.any(axis=0))
     return between((k[0], j[0], i[0]), (k[-1] + 1, j[-1] + 1, i[-1] + 1))
+
+
+def holding(voxels: np.ndarray, shape: Sequence[int]) -> Box | None:
+    """Return the bounds of flat `voxels`, or None if there are none."""
+    if not voxels.size:
+        return None
+    places = np.array(np.unravel_index(voxels, shape))
+    return between(places.min(axis=1), places.max(axis=1) + 1)
+
+
+def cut(box: Box, voxels: int = 1 << 18, least: int = 1) -> list[Box]:
+    """Cut a box into `slabs`."""
+    k, j, i = box
+    parts = slabs(shape_of(box), voxels, least)
+    return [(slice(k.start + part.start, k.start + part.stop), j, i) for part in parts]
 
 
 def slabs(shape: Sequence[int], voxels: int = 1 << 18, least: int = 1) -> list[slice]:

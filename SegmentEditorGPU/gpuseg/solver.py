@@ -148,6 +148,7 @@ class Solver(ABC, Generic[OptionsT, ModelT]):
         if not edit.voxels.size and self.model is not None:
             return
         self.strokes.apply(edit)
+        self._result = self._result.astype(self.strokes.array.dtype, copy=False)
         if self.model is None or not set(edit.counts) <= set(self.model.labels):
             self.relearn()
         else:
@@ -197,11 +198,7 @@ class Solver(ABC, Generic[OptionsT, ModelT]):
         `progress` is called now and then with a number from 0 to 1. It may raise to stop the
         work, which a later `run` takes up again.
         """
-        settled = False
-        while not settled:
-            settled = self.step(0.1)
-            if progress is not None:
-                progress(self.progress)
+        self._settle(progress)
         return self.labels
 
     @property
@@ -243,6 +240,13 @@ class Solver(ABC, Generic[OptionsT, ModelT]):
     def _wake(self) -> None:
         self._job, self._settled, self.progress = None, False, 0.0
 
+    def _settle(self, progress: Progress | None) -> None:
+        settled = False
+        while not settled:
+            settled = self.step(0.1)
+            if progress is not None:
+                progress(self.progress)
+
     def _advance(self) -> None:
         if self.model is None:
             self.relearn()
@@ -258,8 +262,6 @@ class Solver(ABC, Generic[OptionsT, ModelT]):
             raise
 
     def _refresh(self) -> None:
-        if self._result.dtype != self.strokes.array.dtype:
-            self._result = self._result.astype(self.strokes.array.dtype)
         written = self._on_backend(lambda: self._publish(self._result))
         self._changed = boxes.union(self._changed, written)
 
@@ -306,7 +308,10 @@ def solve(
     """Run a solver once, and free it."""
     with solver:
         solver.set_seeds(seeds)
-        return solver.run(progress)
+        solver._settle(progress)
+        solver._refresh()
+    # Converted only now that the solver's state is freed, which lowers the peak of memory.
+    return solver.volume.outward(solver._result).astype(solver._label_type, copy=False)
 
 
 def _checked_background(background: Any) -> int | None:

@@ -12,7 +12,7 @@ from .features import TOP
 from .model import Appearance
 
 UNIT = 2040  # the cost of a step across the whole window: 8 for each code
-POSTERIOR_WEIGHT = 0.5
+POSTERIOR_WEIGHT = 0.35
 STEP_WEIGHT = 0.24  # the cost of travelling one radius of the objects' strokes
 SMALLEST_RADIUS = 3.0  # finest voxels; a dab says little about its object's size
 

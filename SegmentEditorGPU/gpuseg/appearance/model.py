@@ -16,7 +16,7 @@ from .palette import Palette
 VERSION = 1
 SAMPLES = 20_000  # voxels that learning looks at, or a few for each of very many labels
 BANDWIDTH = 2.0  # of the histograms' smoothing, in levels of 256
-UNSEEN = 0.15  # the share of the surroundings that is expected to look unlike any stroke
+UNSEEN = 0.25  # the share of the surroundings that is expected to look unlike any stroke
 
 
 @dataclass(frozen=True)

@@ -11,8 +11,8 @@ from . import features
 from .features import TOP, Window
 
 CLIPPED_PERCENT = 2.0
-MARGIN = 0.0
-SIGMA = 0.6  # of the blur, in the finest spacing
+MARGIN = 0.25  # of the strokes' range, added at each end: what lies just beyond may be another tissue
+SIGMA = 0.5  # of the blur, in the finest spacing
 
 
 @dataclass(frozen=True)
@@ -54,6 +54,10 @@ class Palette:
         """Return the codes of flat `voxels`."""
         return self.codes_of(self._features(volume, features.patches(volume, voxels))).ravel()
 
+    def unblurred_codes(self, values: np.ndarray) -> np.ndarray:
+        """Return the codes of single voxels, from their values as (channel, voxel)."""
+        return self.codes_of(self._mixed(values))
+
     def codes_of(self, values: np.ndarray) -> np.ndarray:
         """Return the codes of features. The first feature has the highest bits."""
         codes = (values[0] >> (12 - self.bits[0])).astype(np.uint8)
@@ -67,20 +71,27 @@ class Palette:
         """Each code's level of each feature, as (feature, 256)."""
         return np.array(np.unravel_index(np.arange(256), [1 << bits for bits in self.bits]))
 
-    def _features(self, volume: Volume, padded: np.ndarray) -> np.ndarray:
-        if len(padded) != len(self.windows):
+    def check(self, volume: Volume) -> None:
+        """Raise InputError unless the image has as many channels as the palette."""
+        if len(volume.channels) != len(self.windows):
             raise InputError(
                 f"The model was learned from {len(self.windows)} channel(s), but the image has "
-                f"{len(padded)}. Give the same channels, or learn the model again."
+                f"{len(volume.channels)}. Give the same channels, or learn the model again."
             )
-        parts = [features.scaled(*pair, TOP) for pair in zip(padded, self.windows, strict=True)]
+
+    def _features(self, volume: Volume, padded: np.ndarray) -> np.ndarray:
+        self.check(volume)
+        weights = features.blur_weights(self.sigma, volume.spacing)
+        return features.blurred(self._mixed(padded), weights)
+
+    def _mixed(self, values: np.ndarray) -> np.ndarray:
+        parts = [features.scaled(*pair, TOP) for pair in zip(values, self.windows, strict=True)]
         if len(parts) > 1:
             parts = [
                 np.clip(sum(map(np.multiply, mix[:-1], parts)) + mix[-1] * TOP, 0, TOP)
                 for mix in self.mixes
             ]
-        weights = features.blur_weights(self.sigma, volume.spacing)
-        return features.blurred(np.array(parts, np.uint16, order="C"), weights)
+        return np.array(parts, np.uint16, order="C")
 
 
 def _mixes(

@@ -69,7 +69,7 @@ class PatchPaths(Paths):
         seeds = planting.costs.astype(np.int64) << state.shift | ranks << self._tags
         if self.regions is not None:
             seeds = np.minimum(seeds, state.empty)
-        plain = np.where(self._allowed(planting.voxels), state.empty, _wall(state.keys))
+        plain = np.where(self._allowed(planting.voxels), state.empty, _wall(state))
         keys = np.where(planting.ranks > 0, seeds, plain)
         if not fresh:
             kernels.plant(state, places, keys, True)
@@ -131,7 +131,6 @@ class PatchPaths(Paths):
             sweeps += sum(self.backend.map(lambda n: kernels.run(job, state, n, BUDGET), due))
             kernels.cross_seams(job, state)
             yield 1 - math.exp(-sweeps / expected)
-        self.sweeps = getattr(self, "sweeps", []) + [round(sweeps * PATCH / state.keys.size, 1)]
 
     def _release(self, state: State, keep: int, put: int) -> Iterator[float]:
         for tiles in _marked(state, TOUCHED):
@@ -148,8 +147,8 @@ def _marked(state: State, mark: int) -> list[np.ndarray]:
     return [tiles[start : start + PART] for start in range(0, tiles.size, PART)]
 
 
-def _wall(keys: np.ndarray) -> int:
-    return int(np.iinfo(keys.dtype).min)
+def _wall(state: State) -> int:
+    return int(np.iinfo(state.keys.dtype).min) | state.empty
 
 
 def _aligned(size: int, dtype: type) -> np.ndarray:
@@ -163,7 +162,7 @@ def _widened(narrow: State) -> State:
     keys = _aligned(narrow.keys.size, np.int64)
     state = narrow._replace(keys=keys, empty=UNREACHED << narrow.shift)
     keys[:] = narrow.keys
-    keys[narrow.keys < 0], keys[narrow.keys == narrow.empty] = _wall(keys), state.empty
+    keys[narrow.keys < 0], keys[narrow.keys == narrow.empty] = _wall(state), state.empty
     for layer, marks in enumerate(state.marks[TOUCHED].reshape(-1, state.owners.size).T):
         marks[:] = (1 << min(SIDE, state.depth - layer * SIDE)) - 1
     kernels.wake_touched(state)

@@ -47,16 +47,20 @@ def _patch(state: State, column: int, k: int) -> int:
 
 
 @lean_kernel
+def _wake_tile(marks: np.ndarray, tree: np.ndarray, tile: int, patches: int, key: int) -> None:
+    marks[DIRTY, tile] |= patches
+    node = tile + tree.size // 2
+    while node and key < tree[node]:
+        tree[node] = key
+        node >>= 1
+
+
+@lean_kernel
 def _wake(state: State, column: int, k: int, key: int) -> None:
     """Let a patch wait, unless `key` is the -1 that says that nothing changed."""
-    if key < 0:
-        return
-    tile, owner = column * state.owners.size + (k >> 4), state.owners[k >> 4]
-    state.marks[DIRTY, tile] |= 1 << (k & 15)
-    node = tile + state.trees.shape[1] // 2
-    while node and key < state.trees[owner, node]:
-        state.trees[owner, node] = key
-        node >>= 1
+    if key >= 0:
+        tile, tree = column * state.owners.size + (k >> 4), state.trees[state.owners[k >> 4]]
+        _wake_tile(state.marks, tree, tile, 1 << (k & 15), key)
 
 
 @inline
@@ -87,7 +91,7 @@ def fill(
     """Lay out slices `first` to `last` of a row of columns. Inputs are flat, or else empty."""
     keys, links = state.keys, state.links
     height, width = size
-    wall = np.iinfo(keys.dtype).min
+    wall = np.iinfo(keys.dtype).min | state.empty
     for k in range(first, last):
         for column in range(state.columns):
             patch = _patch(state, row * state.columns + column, k)
@@ -160,6 +164,8 @@ def run(job: Job, state: State, thread: int, budget: int) -> int:
                     ahead = patch + (1 if rising else -1)
                     for line in range(24):
                         prefetch(state.links, ahead * 3 * PATCH + 32 * line)
+                    for line in range(16):
+                        prefetch(state.keys, (2 * ahead - patch) * PATCH + 16 * line)
                 touched |= 1 << n
                 if sweep(job, arrays, (patch,)) < 0:
                     todo &= ~(1 << n)
@@ -174,18 +180,30 @@ def run(job: Job, state: State, thread: int, budget: int) -> int:
         _cross(job, state, tile, thread)
 
         row, place = divmod(column, state.columns)
-        for n in range(count):
-            if not touched >> n & 1:
+        for face in range(4):
+            if not (row, state.rows - 1 - row, place, state.columns - 1 - place)[face]:
                 continue
-            patch, k, across = base + n, first + n, state.columns
-            if row > 0:
-                _wake(state, column - across, k, north(job, arrays, (patch, patch - across * pitch)))
-            if row < state.rows - 1:
-                _wake(state, column + across, k, south(job, arrays, (patch, patch + across * pitch)))
-            if place > 0:
-                _wake(state, column - 1, k, west(job, arrays, (patch, patch - pitch)))
-            if place < across - 1:
-                _wake(state, column + 1, k, east(job, arrays, (patch, patch + pitch)))
+            step = (-state.columns, state.columns, -1, 1)[face]
+            woken, least = 0, IDLE
+            for n in range(count):
+                if touched >> n & 1:
+                    ahead = base + n + 1 + step * pitch
+                    for line in range(4):
+                        vector = (12 + line, line, 4 * line + 3, 4 * line)[face]
+                        prefetch(state.keys, ahead * PATCH + 16 * vector)
+                        prefetch(state.links, (3 * ahead + 1 + face // 2) * PATCH + 16 * vector)
+                    pair = (base + n, base + n + step * pitch)
+                    if face == 0:
+                        key = north(job, arrays, pair)
+                    elif face == 1:
+                        key = south(job, arrays, pair)
+                    elif face == 2:
+                        key = west(job, arrays, pair)
+                    else:
+                        key = east(job, arrays, pair)
+                    woken, least = woken | (key >= 0) << n, min(least, key & IDLE - 1)
+            if woken:
+                _wake_tile(state.marks, tree, tile + step * layers, woken, least)
     return sweeps
 
 
@@ -291,11 +309,18 @@ def collect(
             for j in range(rows):
                 voxel, differs = (k * height + j0 + j) * width + i0, 0
                 for i in range(count):
-                    rank, old = state.keys[at(start + _place(j, i))] >> tags & unknown, flat[at(voxel + i)]
+                    rank, old = (
+                        state.keys[at(start + _place(j, i))] >> tags & unknown,
+                        flat[at(voxel + i)],
+                    )
                     rank = old if rank == unknown else rank
                     differs |= rank ^ old
                     flat[at(voxel + i)] = rank
                 if differs:
-                    for axis, low, high in ((0, k, k + 1), (1, j0 + j, j0 + j + 1), (2, i0, i0 + count)):
+                    for axis, low, high in (
+                        (0, k, k + 1),
+                        (1, j0 + j, j0 + j + 1),
+                        (2, i0, i0 + count),
+                    ):
                         bounds[0, axis] = min(bounds[0, axis], low)
                         bounds[1, axis] = max(bounds[1, axis], high)

@@ -1,8 +1,11 @@
 """What it costs to step from a voxel to its neighbour."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+
+from ..boxes import Box, between
 
 MAX_LINK = 65_535
 
@@ -31,3 +34,12 @@ class Links:
         codes, stride = self.codes.ravel(), int(np.prod(self.codes.shape[axis + 1 :]))
         costs = self.tables[axis, codes[voxels], codes[voxels + stride]].astype(np.int32)
         return costs if self.extra is None else costs + self.extra[axis].ravel()[voxels]
+
+
+def link_ends(shape: tuple[int, ...], slab: slice) -> Iterator[tuple[int, Box, Box]]:
+    """For each axis, give the lower and the upper ends of the links that start in a slab."""
+    for axis, step in enumerate(np.eye(3, dtype=int)):
+        start = np.array([slab.start, 0, 0])
+        stop = np.minimum((slab.stop, *shape[1:]), shape - step)
+        if (start < stop).all():
+            yield axis, between(start, stop), between(start + step, stop + step)

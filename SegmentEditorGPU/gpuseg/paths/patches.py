@@ -7,7 +7,8 @@ fits the vectors to AVX-512, AVX2 or NEON. A voxel's key is one integer, lower b
     sums:    cost | rank | doomed
     maxima:  cost | rank | way from its predecessor (3 bits) | doomed
 
-A wall has only the sign bit: nothing is lower, and unsigned nothing is higher.
+A wall is the key of a voxel without a path, and the sign bit: no key is lower, and read without
+the sign none is higher.
 """
 
 from collections.abc import Callable
@@ -31,14 +32,17 @@ class _Code:
     def __init__(self, context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         self.emit, self.job = builder, (0,) * len(signature.args[0])
         kinds, arrays = signature.args[1], cgutils.unpack_tuple(builder, arguments[1])
-        keys, links = (context.make_array(kinds[n])(context, builder, arrays[n]).data for n in (0, 1))
+        keys, links = (
+            context.make_array(kinds[n])(context, builder, arrays[n]).data for n in (0, 1)
+        )
         self.scalar = keys.type.pointee
         self.vector = ir.VectorType(self.scalar, 16)
         self.keys = builder.bitcast(keys, self.vector.as_pointer())
         self.links = builder.bitcast(links, ir.VectorType(ir.IntType(16), 16).as_pointer())
         self.shift, self.empty = self.splat(arrays[2]), self.splat(arrays[3])
         self.below_cost = builder.sub(builder.shl(self.all(1), self.shift), self.all(1))
-        self.wall = self.all(-1 << self.scalar.width - 1)
+        self.sign = -1 << self.scalar.width - 1
+        self.wall = builder.or_(self.empty, self.all(self.sign))
 
     def all(self, value: int) -> Any:
         return ir.Constant(self.vector, [value] * 16)
@@ -74,7 +78,9 @@ class _Code:
     def reduce(self, name: str, vector: Any) -> Any:
         kind = ir.FunctionType(self.scalar, [self.vector])
         name = f"llvm.vector.reduce.{name}.v16i{self.scalar.width}"
-        result = self.emit.call(cgutils.get_or_insert_function(self.emit.module, kind, name), [vector])
+        result = self.emit.call(
+            cgutils.get_or_insert_function(self.emit.module, kind, name), [vector]
+        )
         return self.emit.sext(result, ir.IntType(64))
 
     def offer(self, source: Any, link: Any, target: Any, face: int) -> Any:
@@ -84,14 +90,16 @@ class _Code:
             bid = self.pick("<", emit.add(source, link), self.empty)
             return self.pick("<", bid, target, signed=True)
         if self.job == TOP:
+            # With all its tags set, only a better cost or rank wins, so the ways form no cycle.
+            source = emit.and_(emit.or_(source, self.all(TAGS)), self.all(~self.sign))
             bid = self.pick(">", source, emit.or_(link, emit.and_(source, self.below_cost)))
-            bid = self.pick("<", emit.or_(bid, self.all(TAGS)), self.empty)
-            # Only a strictly better cost or rank changes the way, so the ways form no cycle.
-            better = emit.icmp_signed("<", bid, emit.and_(target, self.all(~TAGS)))
-            return emit.select(better, emit.xor(bid, emit.xor(way, self.all(TAGS))), target)
+            won = emit.xor(bid, self.all(TAGS ^ face + 1 << 1))
+            return emit.select(emit.icmp_signed("<", bid, target), won, target)
         doom = emit.and_(source, self.all(DOOMED))
         if self.job == ADD_DOOM:  # through tight links
-            owed = emit.icmp_signed("==", emit.add(source, link), emit.or_(target, self.all(DOOMED)))
+            owed = emit.icmp_signed(
+                "==", emit.add(source, link), emit.or_(target, self.all(DOOMED))
+            )
         else:  # to children. A cheaper path may also have brought the parent a worse rank.
             owed = emit.icmp_signed("==", emit.and_(target, self.all(WAY)), way)
             rank = emit.and_(self.below_cost, self.all(~TAGS))
@@ -103,7 +111,9 @@ class _Code:
         """Move lanes one block toward a face. Those that enter the patch come from `outer`."""
         down, across = ((-1, 0), (1, 0), (0, -1), (0, 1))[face - 2]
         places = [(row - down, column - across) for row in range(4) for column in range(4)]
-        picks = [j % 4 * 4 + i % 4 + 16 * (j not in range(4) or i not in range(4)) for j, i in places]
+        picks = [
+            j % 4 * 4 + i % 4 + 16 * (j not in range(4) or i not in range(4)) for j, i in places
+        ]
         return self.lanes(inner, outer, picks)
 
     def write(self, patch: Any, updates: list[tuple[int, Any, Any]]) -> Any:
@@ -127,10 +137,14 @@ def _sweep(code: _Code, patch: Any) -> Any:
     old = [code.load(patch, vector) for vector in range(16)]
     keys = list(old)
     for face in (3, 5, 2, 4):
-        for line in range(4):
-            order = _line(face, line)
-            for source, target in zip(order, order[1:] + order[:1], strict=True):
-                key, link = keys[source], code.link(patch, face >> 1, source if face & 1 else target)
+        for turn in range(4):
+            for line in range(4):  # four chains, so that none waits for its last result
+                order = _line(face, line)
+                source, target = order[turn], order[(turn + 1) % 4]
+                key, link = (
+                    keys[source],
+                    code.link(patch, face >> 1, source if face & 1 else target),
+                )
                 if target == order[0]:
                     key = code.shifted(key, code.wall, face)
                     link = code.shifted(link, link, face) if face & 1 else link
@@ -144,7 +158,10 @@ def _pass(code: _Code, source: Any, target: Any, face: int) -> Any:
     updates = []
     for line in range(16 if face < 2 else 4):
         first, *_, last = (line, line) if face < 2 else _line(face, line)
-        key, link = code.load(source, last), code.link(lower, face >> 1, last if face & 1 else first)
+        key, link = (
+            code.load(source, last),
+            code.link(lower, face >> 1, last if face & 1 else first),
+        )
         if face >= 2:
             key = code.shifted(code.wall, key, face)
             link = code.shifted(link, link, face) if face & 1 else link

@@ -1,0 +1,218 @@
+"""The public function and solver of SCAPE."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import boxes
+from ..appearance import UNIT, learned_links
+from ..boxes import Box
+from ..errors import InputError
+from ..growth import Growth
+from ..jobs import Job, finished, part_of
+from ..paths import Links, Paths, Rule
+from ..solver import Progress, solve
+from ..strokes import ranks_of
+from . import search, smoothing
+from .canny import EdgeSettings, canny
+from .lengths import paper_links, with_edges
+from .model import ScapeModel
+from .options import ScapeOptions
+
+LIGHT_EDGES = 0.05  # their weight beside the learned lengths
+VETO = 50  # a voxel keeps its label if its own value is this much likelier under it
+NO_EDGE_SETTINGS = {"edge_window": None, "edge_sigma": None, "edge_threshold": None}
+
+
+class Scape(Growth[ScapeOptions, ScapeModel]):
+    """SCAPE that can be watched, corrected and stopped. See `scape` for the parameters."""
+
+    options_type = ScapeOptions
+    model_type = ScapeModel
+    array_inputs = ("edges",)
+    rule = Rule.SUM
+    _search: Job[EdgeSettings] | None = None
+    _effort: search.Effort | None = None  # of the search that is wanted
+    _canny: tuple[object, np.ndarray] | None = None  # the last edges, and what they came from
+
+    def edge_map(self) -> np.ndarray:
+        """Return the edge voxels: the caller's own, or Canny's with the settings in use."""
+        return self.volume.outward(finished(self._edges())).copy()
+
+    def search_edges(self, thorough: bool = False) -> None:
+        """Let `step` and `run` first search for the edge settings that best separate the strokes.
+
+        The result goes into `model`, and replaces edge settings among the options.
+        """
+        self._require_strokes()
+        if self.arrays.get("edges") is not None:
+            raise InputError("Your own edge map is in use. Remove it to search for edges.")
+        if len(self.strokes.counts) < 2:
+            raise InputError("The edge search separates labels. Paint a second one.")
+        self._effort, self._search = search.THOROUGH if thorough else search.QUICK, None
+        self._wake()
+
+    def cancel_search(self) -> None:
+        """Stop the edge search, and keep the settings from before it."""
+        self._effort = self._search = None
+        self._wake()
+
+    @property
+    def searching(self) -> bool:
+        """Whether the edge search is still to finish."""
+        return self._effort is not None
+
+    @property
+    def in_use(self) -> dict[str, Any]:
+        """The edge options as they act now, set or learned. They can be given to another scan."""
+        if self.model is None:
+            return {}
+        settings = dataclasses.asdict(self._edge_settings)
+        return {f"edge_{name}": settings[name] for name in settings} | {"edge_weight": self._weight}
+
+    def relearn(self) -> None:
+        """Learn the model again, from the current strokes. What the edge search found is kept."""
+        before = self.model
+        super().relearn()
+        if before is not None and before.searched:
+            self.model = ScapeModel(self._model.appearance, before.edges, searched=True)
+
+    def _learn(self) -> ScapeModel:
+        voxels = self.strokes.voxels()
+        return ScapeModel.learn(self.volume, voxels, self.strokes.array.ravel()[voxels])
+
+    def _check(self, labels: tuple[int, ...], options: ScapeOptions) -> None:
+        if len(labels) == 1 and self.mask is None:
+            raise InputError(
+                f"Only segment {labels[0]} has strokes, so it would fill the whole image. Paint "
+                "a second one around it, or limit it with a mask."
+            )
+
+    def _checked_array(self, name: str, array: Any) -> np.ndarray:
+        return np.ascontiguousarray(np.nan_to_num(self.volume.aligned(array, name)) != 0)
+
+    def _discard(self) -> None:
+        super()._discard()
+        self._search = None
+
+    def _note_options(self, previous: ScapeOptions, arrays: set[str]) -> None:
+        if arrays or previous.replace(smooth=self.options.smooth) != self.options:
+            self._discard()
+        else:
+            self._unfinished = boxes.whole(self.volume.shape)
+
+    def _why_no_growth(self) -> str:
+        return "Other strokes or the edge of the editable area enclose them."
+
+    def _work(self) -> Iterator[float]:
+        if self._effort is not None:
+            if self._search is None:  # an edit lets it go on, with the strokes that it began with
+                voxels = self.strokes.voxels()
+                ranks = ranks_of(self.strokes.array.ravel()[voxels], self.order)
+                windows = self._model.appearance.palette.windows
+                self._search = search.search(
+                    self.volume, voxels, ranks, self.mask, windows, self._effort, self.backend
+                )
+            found = yield from part_of(self._search, 0, 1)
+            self.model = ScapeModel(self._model.appearance, found, searched=True)
+            self.options, self._effort = self.options.replace(**NO_EDGE_SETTINGS), None
+            self._discard()
+        yield from super()._work()
+
+    def _links(self) -> Job[Links]:
+        weight = self._weight
+        share = 0.3 if weight else 1
+        if self.options.preset == "paper":
+            links, unit = yield from part_of(
+                paper_links(self.volume, weight, self.backend), 0, share
+            )
+        else:
+            job = learned_links(self._model.appearance, self.volume, self.backend, self.background)
+            links, unit = (yield from part_of(job, 0, share)), UNIT
+        if weight:
+            edges = yield from part_of(self._edges(), share, 0.9)
+            job = with_edges(links, edges, round(weight * unit), self.backend)
+            links = yield from part_of(job, 0.9, 1)
+        return links
+
+    def _finish(self, paths: Paths, box: Box) -> Iterator[float]:
+        volume, appearance = self.volume, self._model.appearance
+        rounds = smoothing.ROUNDS * (self.options.smooth and self.options.preset == "learned")
+        axes = smoothing.reach(volume.spacing, volume.finest, volume.shape)
+        box = boxes.grown(box, smoothing.ROUNDS * axes, volume.shape)
+        columns = [0, *np.searchsorted(appearance.labels, self.order)]
+        posterior = appearance.posterior(self.background)[:, columns]
+
+        def finish(part: Box) -> None:
+            larger = boxes.grown(part, rounds * axes, volume.shape)
+
+            def consent(places: np.ndarray, old: np.ndarray, new: np.ndarray) -> np.ndarray:
+                codes = appearance.palette.unblurred_codes(volume.channels[:, *larger][:, *places])
+                unpainted = self.strokes.array[larger][*places] == 0
+                return np.asarray(
+                    unpainted & (posterior[codes, old] <= VETO * posterior[codes, new])
+                )
+
+            ranks = paths.ranks[larger]
+            for _ in range(rounds):
+                ranks = smoothing.voted(ranks, axes, consent)
+            self._write(part, ranks[boxes.within(part, larger)])
+
+        for progress in self.backend.rounds(finish, boxes.cut(box, 1 << 19, least=12), 1):
+            self._rewritten(box)
+            yield progress
+
+    @property
+    def _edge_settings(self) -> EdgeSettings:
+        given = {name[5:]: getattr(self.options, name) for name in NO_EDGE_SETTINGS}
+        given = {name: value for name, value in given.items() if value is not None}
+        return dataclasses.replace(self._model.edges, **given)
+
+    @property
+    def _weight(self) -> float:
+        if self.options.edge_weight is not None:
+            return self.options.edge_weight
+        if self.options.preset == "paper" or self.arrays.get("edges") is not None:
+            return search.WEIGHT
+        by_hand = any(getattr(self.options, name) is not None for name in NO_EDGE_SETTINGS)
+        return LIGHT_EDGES if by_hand or self._model.searched else 0.0
+
+    def _edges(self) -> Job[np.ndarray]:
+        own: np.ndarray | None = self.arrays.get("edges")
+        if own is not None:
+            return own
+        source = (self._edge_settings, self._model.appearance.palette.windows)
+        if self._canny is None or self._canny[0] != source:
+            self._canny = source, (yield from canny(self.volume, *source, self.backend))
+        return self._canny[1]
+
+
+def scape(
+    image: ArrayLike, seeds: ArrayLike, *, progress: Progress | None = None, **options: Any
+) -> np.ndarray:
+    """Give each voxel the label of the stroke that is nearest along the image.
+
+    Parameters
+    ----------
+    image : array
+        2-D or 3-D, in (k, j, i) order.
+    seeds : array
+        The strokes: 0 is unpainted, and any other whole number is a label.
+    edges : array, optional
+        Your own edge map, non-zero on edges. It replaces Canny's.
+    progress : callable, optional
+        Called now and then with a number from 0 to 1.
+    **options
+        `spacing`, `mask`, `channel_axis`, `background`, `backend` and `model` as for every
+        solver, and the fields of `ScapeOptions`.
+
+    Returns
+    -------
+    array
+        Labels like those of `seeds`. Ties go to the background, then to the higher label. The
+        background, and voxels that no stroke can reach, are 0.
+    """
+    return solve(Scape(image, **options), seeds, progress)
