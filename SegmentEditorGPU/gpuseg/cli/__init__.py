@@ -1,0 +1,1 @@
+"""The command line: the effects' own sessions, run on files."""
