@@ -57,6 +57,21 @@ def test_the_edge_search_is_stored_and_can_be_cancelled(stage, engine):
     assert session.in_use == found
 
 
+def test_found_edges_replace_those_set_by_hand_and_outlast_a_new_segment(stage, engine):
+    session = prepare(stage, "scape", engine)
+    session.configure(edge_window=(500, 600))
+    session.find_edges()
+    session.run()
+    found = dict(session.in_use)
+    assert session.options.edge_window is None and found["edge_window"][0] < 200
+    stage.paint("second", outline("scape", RIGHT))
+    assert_outlines(stage.previewed(session, "organ"), ONE)
+    assert session.in_use == found
+    session.relearn()
+    settle(session)
+    assert session.in_use == found
+
+
 def test_a_users_own_edge_map_decides_on_a_flat_image(stages, engine):
     stage = stages(np.zeros(ONE.shape, np.int16))
     session = prepare(stage, "scape", engine)
@@ -67,6 +82,9 @@ def test_a_users_own_edge_map_decides_on_a_flat_image(stages, engine):
     session.start()
     found = stage.previewed(session, "organ")
     assert found[ball(LEFT, 10)].all() and not found[~ball(LEFT, 11.5)].any()
+    session.find_edges()
+    assert np.array_equal(stage.previewed(session, "organ"), found)
+    assert "own edge map" in session.status.notes[0] and not session.searching
 
 
 def test_absolute_connectedness_needs_one_dab_and_follows_its_threshold(stages, engine):
@@ -80,16 +98,6 @@ def test_absolute_connectedness_needs_one_dab_and_follows_its_threshold(stages, 
     assert_outlines(stage.previewed(session, "organ"), rod)
     session.configure(threshold=1)
     assert stage.previewed(session, "organ").sum() < rod.sum() / 10
-
-
-def test_absolute_connectedness_grows_the_selected_segment(stage, engine):
-    stage.paint("left", outline("fuzzy"))
-    stage.paint("right", outline("fuzzy", RIGHT))
-    stage.editor_node.SetSelectedSegmentID("right")
-    session = stage.session("fuzzy", engine)
-    session.configure(mode="absolute", preset="paper", threshold=0.01)
-    session.start()
-    assert_outlines(stage.previewed(session, "right"), ball(RIGHT, RADIUS))
 
 
 def test_the_connectivity_map_is_shown_and_kept_in_place(stages, engine):

@@ -84,11 +84,14 @@ class Job:
     solver_type: ClassVar[type[Solver[Any, Any]]]
     crops: ClassVar[bool] = True  # False if the solver finds its own box in the whole volume
     shrinks: ClassVar[bool] = False  # True if segments can lose voxels
+    overlays_early: ClassVar[bool] = False  # True if the map does not have to wait for the result
 
     def __init__(self, learned: Learned | None) -> None:
         self.solver: Any = None
         self.task: Task | None = None  # what the solver was last given
         self.error: Exception | None = None
+        self.refusal = ""  # why the last request was not met, where the result is still good
+        self._overlay: Overlay | None = None
         self._stored = self._learned = learned
         self._snapshot: Snapshot | None = None
         self._array_keys: dict[str, Any] = {}
@@ -173,7 +176,7 @@ class Job:
 
     def wake(self) -> None:
         """Take note that the session has asked for something."""
-        self._resting, self._drawing = False, None
+        self._resting, self._drawing, self.refusal = False, None, ""
 
     def fail(self, error: Exception) -> None:
         """Give up until the next snapshot. Bad input alone does not cost the solver its state."""
@@ -185,7 +188,7 @@ class Job:
     def close(self) -> None:
         """Free the solver."""
         solver, self.solver, self.task, self._model = self.solver, None, None, None
-        self._drawing = None
+        self._drawing = self._overlay = None
         if solver is not None:
             solver.close()
 
@@ -226,6 +229,9 @@ class Job:
     def _start(self, task: Task) -> None:
         arrays, options, seeds = self.arrays(task), self.options(task), self.seeds(task)
         several = task.image.shape[-1] > 1
+        # On the same scan, a solver that relearns may keep something, such as searched edges.
+        same_scan = self.task and self.task.snapshot.image_key == task.snapshot.image_key
+        outdated = self._model if same_scan and task.learned.model is None else None
         solver = self.solver_type(
             task.image if several else task.image[..., 0],
             spacing=task.snapshot.grid.spacing,
@@ -233,12 +239,14 @@ class Job:
             mask=task.area,
             background=task.background,
             backend=task.snapshot.choices.backend,
-            model=task.learned.model,
+            model=task.learned.model or outdated,
             **{name: make() for name, (_, make) in arrays.items()},
             **options,
         )
         try:
             solver.set_seeds(seeds)
+            if outdated is not None and solver.model is outdated:
+                solver.relearn()
         except BaseException:
             solver.close()
             raise
@@ -294,7 +302,11 @@ class Job:
     def _draw(self, task: Any) -> Generator[float, None, Extras]:
         choices = task.snapshot.choices
         mesh = (yield from self.mesh(task)) if choices.show_3d else None
-        return mesh, self.overlay(task) if choices.overlay else None
+        if not choices.overlay:
+            self._overlay = None
+        elif self._resting or self.overlays_early:
+            self._overlay = self.overlay(task)
+        return mesh, self._overlay
 
     def _described(self, frame: Frame) -> Frame:
         self._take_model()
@@ -306,7 +318,7 @@ class Job:
             labels=self._labels_given,
             settled=solver.settled,
             progress=solver.progress,
-            notes=tuple(solver.notes),
+            notes=(*solver.notes, *filter(None, [self.refusal])),
             device=(solver.backend.description, solver.backend.note),
             readings=self.readings(task),
         )

@@ -32,6 +32,7 @@ class LevelSetJob(Job):
     solver_type = LevelSet
     crops = False
     shrinks = True
+    overlays_early = True
 
     def __init__(self, learned: Learned | None) -> None:
         super().__init__(learned)

@@ -7,10 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .. import boxes
 from ..boxes import Box
 from ..errors import InputError
 from .area import both, box_around, box_following, fixed_area, limit_of, segment_area
-from .grid import bounds_of, extent_of, overlap, reframed, within
+from .grid import bounds_of, extent_of, overlap, padded, reframed, within
 from .settings import Learned
 from .snapshot import Snapshot
 
@@ -124,8 +125,8 @@ def _box_of_area(snapshot: Snapshot, bounds: Box, limit: Box) -> Box:
     )
     if area is None:
         return limit
-    area[within(bounds, limit)] = True
-    return bounds_of(area, limit) or limit
+    around = boxes.union(bounds, bounds_of(area, limit)) or bounds
+    return overlap(padded(around, 1), limit) or limit
 
 
 def _image(snapshot: Snapshot, box: Box, earlier: Task | None) -> np.ndarray:
