@@ -26,8 +26,8 @@ from scipy import ndimage  # noqa: E402
 from host import Slicer, User  # noqa: E402
 from host.views import SliceView  # noqa: E402
 
-AXIAL, SAGITTAL = np.s_[92], np.s_[:, :, 88]
 MIDLINE = 98
+AXIAL, SAGITTAL, MIDDLE = np.s_[92], np.s_[:, :, 88], np.s_[:, :, MIDLINE]
 PANEL_WIDTH, VIEW_SIZE = 420, (380, 440)
 COLOURS = {
     "Ventricles": (0.2, 0.7, 1),
@@ -82,8 +82,12 @@ class Tutorial(User):
         self.shots.append(Image.fromarray(self.view.pixels()))
 
     def picture(self) -> Image.Image:
+        """Photograph the panel, apply, and photograph the result."""
+        panel = Image.fromarray(self.editor.pixels(PANEL_WIDTH))
+        self.press("apply")
+        self.segmentation.GetDisplayNode().SetSegmentVisibility("Background", False)
         self.shoot()
-        parts = [Image.fromarray(self.editor.pixels(PANEL_WIDTH)), *self.shots]
+        parts = [panel, *self.shots]
         places = [0, *itertools.accumulate(part.width + 6 for part in parts)]
         whole = Image.new("RGB", (places[-1] - 6, max(part.height for part in parts)))
         whole.paste(parts[0].crop((0, 0, 1, 1)).resize((PANEL_WIDTH, whole.height)))
@@ -100,9 +104,11 @@ def scape(user: Tutorial) -> None:
     user.draw("Background", AXIAL, around, mirrored=True)
     above, below = [(95, 95), (125, 103), (160, 93)], [(166, 72), (145, 74), (125, 85), (106, 82)]
     user.draw("Background", SAGITTAL, above + below)
+    user.draw("Background", MIDDLE, [(95, 80), (110, 72), (130, 66)], [(100, 60), (85, 40)])
     effect = user.select_effect("SCAPE")
     user.set("background", "Background")
     user.run(effect)
+    user.can_use("findEdges")  # opens that section
 
 
 def fuzzy(user: Tutorial) -> None:
@@ -145,7 +151,11 @@ def cut(user: Tutorial) -> None:
     ventricles = np.isin(pieces, pieces[92, 130, (92, 104)])
     blurred = ndimage.gaussian_filter(np.roll(ventricles, (2, 2), (1, 2)).astype(np.float32), 2.5)
     user.fill("Ventricles", blurred > 0.35)
-    user.run(user.select_effect("GVF-prior cut"))
+    effect = user.select_effect("GVF-prior cut")
+    user.set("searchDistanceAuto", False)
+    user.set("searchDistance", 7)
+    user.set("smoothness", 0.2)
+    user.run(effect)
 
 
 TUTORIALS: dict[str, Callable[[Tutorial], None]] = {

@@ -3,7 +3,7 @@
 from slicer.i18n import tr as _
 
 from .base import PreviewEffect
-from .bindings import Bindings
+from .bindings import Bindings, Items
 
 
 class FuzzyConnectednessEffect(PreviewEffect):
@@ -39,16 +39,55 @@ class FuzzyConnectednessEffect(PreviewEffect):
             ("absolute", _("Absolute: up to a threshold")),
         ]
 
-        def as_published() -> bool:
-            return "paper" in (session.options.preset, session.in_use.get("preset"))
-
         self.bind_preset(panel)
         panel.combo_box("mode", lambda: modes, *self.option("mode"))
-        self.bind_learned(panel, "threshold", "threshold")
+        panel.slider("threshold", *self.option("threshold"))
         panel.show_when("threshold", lambda: session.options.mode == "absolute")
-        self.bind_learned(panel, "mean", "mean", self.intensities)
+        self._bind_mean(panel)
         self.bind_learned(panel, "objectSpread", "sigma_object", self.differences)
         self.bind_learned(panel, "neighbourSpread", "sigma_homogeneity", self.differences)
-        panel.show_when("mean objectSpread neighbourSpread", as_published)
+        panel.show_when("mean objectSpread neighbourSpread", self._as_published)
         panel.check_box("overlay", *self.choice("overlay"))
         panel.button("keep", session.keep_connectivity, lambda: session.can_apply)
+
+    def _bind_mean(self, panel: Bindings) -> None:
+        """The option has a value for each channel of each object. The slider edits one."""
+        session = self.session
+        picked = {"place": 0}
+
+        def means() -> list[float]:
+            return list(session.options.mean or session.in_use.get("mean") or ())
+
+        def place() -> int:
+            return picked["place"] if picked["place"] < len(means()) else 0
+
+        def write(value: float | None) -> None:
+            changed = [*means()[: place()], value, *means()[place() + 1 :]]
+            session.configure(mean=None if value is None else changed)
+
+        def parts() -> Items:
+            channels = self._channel_count() if means() else 1
+            words = _("Object {object}, channel {channel}")
+            return [
+                (n, words.format(object=n // channels + 1, channel=n % channels + 1))
+                for n in range(len(means()))
+            ]
+
+        panel.slider(
+            "mean",
+            lambda: session.options.mean and means()[place()],
+            write,
+            in_use=lambda: means()[place()] if means() else None,
+            limits=self.intensities,
+        )
+        panel.combo_box("meanPart", parts, place, lambda chosen: picked.update(place=chosen))
+        panel.show_when("meanPart", lambda: self._as_published() and len(means()) > 1)
+
+    def _as_published(self) -> bool:
+        return "paper" in (self.session.options.preset, self.session.in_use.get("preset"))
+
+    def _channel_count(self) -> int:
+        source = self.scriptedEffect.parameterSetNode().GetSourceVolumeNode()
+        volumes = filter(None, (source, *self.session.nodes("channels")))
+        images = filter(None, (volume.GetImageData() for volume in volumes))
+        return int(sum(image.GetNumberOfScalarComponents() for image in images)) or 1

@@ -38,6 +38,8 @@ class ScapeEffect(PreviewEffect):
             return not session.nodes("edges")
 
         self.bind_preset(panel)
+        panel.check_box("smooth", *self.option("smooth"))
+        panel.follow("smooth", "enabled", lambda: session.options.preset == "learned")
         panel.button(
             "findEdges", find_edges, lambda: finds_its_own_edges() and not session.searching
         )
@@ -48,5 +50,5 @@ class ScapeEffect(PreviewEffect):
         self.bind_learned(panel, "blur", "edge_sigma")
         self.bind_learned(panel, "edgeThreshold", "edge_threshold", self.differences)
         self.bind_learned(panel, "edgeWeight", "edge_weight")
-        panel.show_when("blur edgeThreshold", finds_its_own_edges)
+        panel.show_when("window blur edgeThreshold", finds_its_own_edges)
         panel.nodes("edges", "vtkMRMLScalarVolumeNode", *self.role("edges"))

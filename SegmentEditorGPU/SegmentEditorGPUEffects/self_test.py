@@ -93,7 +93,8 @@ def _try(name: str, method: str, backend: str) -> Outcome:
             return Outcome(name, problem=status.message)
         effect.apply()
         segmentation = editor.segmentationNode()
-        found = slicer.util.arrayFromSegmentBinaryLabelmap(segmentation, "Object", volume) != 0
+        with _no_leftovers():
+            found = slicer.util.arrayFromSegmentBinaryLabelmap(segmentation, "Object", volume) != 0
     dice = 2 * np.sum(found & truth) / (found.sum() + truth.sum())
     return Outcome(name, float(dice), status.device, status.device_note)
 
@@ -118,7 +119,10 @@ def _editor_on(image: np.ndarray, segments: dict[str, np.ndarray]) -> Iterator[t
         for name, voxels in segments.items():
             segmentation.GetSegmentation().AddEmptySegment(name)
             labelmap = voxels.astype(np.uint8)
-            slicer.util.updateSegmentBinaryLabelmapFromArray(labelmap, segmentation, name, volume)
+            with _no_leftovers():
+                slicer.util.updateSegmentBinaryLabelmapFromArray(
+                    labelmap, segmentation, name, volume
+                )
         editor_node = add("vtkMRMLSegmentEditorNode")
         editor = slicer.qMRMLSegmentEditorWidget()
         stack.callback(_close, editor)
@@ -129,6 +133,16 @@ def _editor_on(image: np.ndarray, segments: dict[str, np.ndarray]) -> Iterator[t
         editor.setSourceVolumeNode(volume)
         editor.setCurrentSegmentID("Object")
         yield editor, volume
+
+
+@contextlib.contextmanager
+def _no_leftovers() -> Iterator[None]:
+    """Slicer's array functions leave the display nodes of their temporary volumes in the scene."""
+    kind = "vtkMRMLLabelMapVolumeDisplayNode"
+    before = set(slicer.util.getNodesByClass(kind))
+    yield
+    for node in set(slicer.util.getNodesByClass(kind)) - before:
+        slicer.mrmlScene.RemoveNode(node)
 
 
 def _close(editor: Any) -> None:

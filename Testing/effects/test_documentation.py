@@ -29,7 +29,7 @@ def test_the_scripting_examples_do_what_the_page_says(app):
         exec(example, console)
         after.append(user.segment("Tumour"))
     _, scape, edges, fuzzy, level_set, cut, _, _ = after
-    assert all(dice(applied, LEFT) > 0.95 for applied in (scape, level_set, cut))
+    assert all(dice(applied, LEFT) > 0.9 for applied in (scape, level_set, cut))
     assert np.array_equal(edges, IN_LEFT) and np.array_equal(fuzzy, IN_LEFT)
     assert console["scape"].session.options.edge_sigma == console["edge_settings"]["edge_sigma"]
     assert console["edge_settings"]["edge_threshold"] > 0

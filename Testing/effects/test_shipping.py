@@ -15,6 +15,7 @@ SDK = Path(__file__).with_name("slicer_sdk")
 IN_SLICER = {"numpy", "scipy", "vtk", "vtkmodules", "slicer", "qt", "ctk", "SegmentEditorEffects"}
 IN_SLICER |= {"qSlicerSegmentationsEditorEffectsPythonQt"}
 ON_FIRST_USE = {"numba", "llvmlite", "pyopencl", "cupy", "cupy_backends", "sklearn"}
+IF_PRESENT = {"psutil"}
 
 
 @pytest.fixture(scope="module")
@@ -65,7 +66,7 @@ def test_the_self_test_passes_on_the_shipped_files_alone(build, device_backend):
 
 def test_only_packages_that_slicer_has_or_we_install_are_imported():
     own = {"gpuseg", "SegmentEditorGPUEffects"}
-    allowed = IN_SLICER | ON_FIRST_USE | own | sys.stdlib_module_names
+    allowed = IN_SLICER | ON_FIRST_USE | IF_PRESENT | own | sys.stdlib_module_names
     for path in (ROOT / "SegmentEditorGPU").rglob("*.py"):
         if "cli" in path.relative_to(ROOT).parts:
             continue

@@ -1,5 +1,6 @@
 """Each effect from the first stroke to a reloaded scene, by its buttons and its timer."""
 
+import contextlib
 import gc
 import weakref
 
@@ -11,9 +12,12 @@ from effects.stage import (
     LEFT,
     LEVEL_SET,
     RIGHT,
+    SCAPE,
+    Operator,
     dice,
     our_threads,
 )
+from host import LoggedError
 
 
 def test_paint_start_correct_apply_undo_save_and_reload(user, app, tmp_path):
@@ -198,6 +202,41 @@ def test_a_back_end_that_cannot_run_is_explained_in_the_panel(user, no_cuda):
     user.wait()
     assert user.read("problem") == ""
     assert dice(user.preview(), LEFT) > 0.9
+
+
+@pytest.mark.parametrize("error", [MemoryError(), KeyError("planted")], ids=["memory", "fault"])
+def test_a_failure_in_mid_run_is_explained_and_costs_no_stroke(user, app, monkeypatch, error):
+    def fail(*_arguments):
+        raise error
+
+    user.start()
+    with monkeypatch.context() as patch, contextlib.ExitStack() as expected:
+        patch.setattr("gpuseg.solver.Solver.set_seeds", fail)
+        if not isinstance(error, MemoryError):  # a fault of ours belongs in the log too
+            expected.enter_context(pytest.raises(LoggedError, match="planted"))
+        user.paint("Organ", user.second_paint)
+        app.run_until(lambda: user.session.status.error)
+    user.open_panel()
+    assert "strokes are unchanged" in user.read("problem")
+    assert not user.can_use("apply")
+    assert np.array_equal(user.segment("Organ"), user.first_paint | user.second_paint)
+    user.start()
+    assert dice(user.preview(), LEFT | RIGHT) > 0.9
+
+
+def test_two_effects_preview_side_by_side(app):
+    user = Operator(app, LEVEL_SET).prepare()
+    user.start()
+    first = user.session
+    user.name = SCAPE
+    user.open_panel()
+    user.start()
+    user.press("cancel")
+    user.name = LEVEL_SET
+    user.paint("Organ", user.second_paint)
+    user.wait()
+    assert user.session is first
+    assert dice(user.preview(), LEFT | RIGHT) > 0.9
 
 
 def test_a_problem_shows_in_the_status_bar_while_erase_is_active(user, app):
