@@ -25,7 +25,7 @@ from .measure import Timing, peak_bytes, table, timed
 CENTRE, RADIUS = (100, 110, 62), 5
 WHITE_MATTER: dict[str, Any] = {"intensity_range": (100, 130), "smoothness": 0.25}
 LARGE = (426, 512, 512)
-AWKWARD_SIDE = 144
+AWKWARD_SIDE = 192  # as many voxels as brain-t1
 LEAST_BYTES = 12  # that a voxel's update must move: φ in, the feature in, φ out
 
 COLD_START = """

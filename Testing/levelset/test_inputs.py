@@ -99,6 +99,15 @@ def test_a_refused_call_leaves_the_surface_alone(backend):
     np.testing.assert_array_equal(solver.run(), image > 0)
 
 
+def test_choosing_only_the_background_to_move_is_explained(backend):
+    seeds = SEEDS + dab(SHAPE, (0, 0, 0), 1, 2)
+    solver = started(TRUTH * 100, seeds, backend, evolve=[2], background=2, smoothness=0, **BRIGHT)
+    np.testing.assert_array_equal(solver.run(), SEEDS)
+    assert "Only the background" in solver.notes[0]
+    solver.configure(evolve=[1])
+    np.testing.assert_array_equal(solver.run(), TRUTH)
+
+
 def test_a_model_of_other_channels_is_learned_again(backend):
     model = started(TRUTH * 7, SEEDS, backend).model
     image = np.stack([TRUTH * 100, TRUTH * 50])

@@ -199,3 +199,18 @@ def test_the_defaults_are_accurate_on_real_scans(cases, strokes, least):
         labels = gpuseg.level_set(*inputs, spacing=case.spacing, background=case.background)
         scores.append(case.score(labels, strokes))
     assert np.mean(scores) >= least
+
+
+@pytest.mark.parametrize(("radius", "sigma"), [(9, 2), (11, 25)])
+def test_a_distinct_object_keeps_its_blurred_rim_and_no_more(backend, radius, sigma):
+    shape = (32, 32, 32)
+    truth, seeds = ball(shape, (16, 16, 16), radius), dab(shape, (16, 16, 16), 3)
+    seeds[16, 1] = 2
+    labels = gpuseg.level_set(noisy(truth * 100, sigma), seeds, background=2, backend=backend)
+    assert dice(labels, truth) > 0.975
+
+
+def test_the_range_of_an_earlier_result_ignores_its_wrong_rim(backend):
+    shape = (26, 26, 26)
+    truth, earlier = ball(shape, (13, 13, 13), 7), dab(shape, (13, 13, 13), 10)
+    assert dice(gpuseg.level_set(noisy(truth * 100), earlier, backend=backend), truth) > 0.97

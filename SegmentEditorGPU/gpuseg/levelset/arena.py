@@ -9,9 +9,8 @@ from .. import boxes
 from ..boxes import Box
 from ..volume import Volume
 from .paint import Paint
-from .tiles import lengths
 
-CORE_DEPTH = 0.5  # of a shape's greatest depth
+CORE_DEPTH = 0.6  # of a shape's greatest depth
 CORE_SAMPLES = 200_000
 
 
@@ -19,7 +18,7 @@ def first_box(volume: Volume, paint: Paint) -> Box:
     """Return the strokes' bounds with a margin, which is wide along axes that they do not span."""
     bounds = boxes.around(paint.array)
     assert bounds is not None
-    sides = np.array(lengths(bounds)) * volume.spacing
+    sides = np.array(boxes.shape_of(bounds)) * volume.spacing
     margin = np.maximum(0.2 * sides, (1.4 * sides.max() - sides) / 2) / volume.spacing
     return _or_whole(boxes.grown(bounds, np.maximum(margin, 12).astype(int), volume.shape), volume)
 
@@ -28,7 +27,9 @@ def box_around(box: Box, reached: Box | None, volume: Volume) -> Box:
     """Return `box`, or a much larger one if the surface has come near a face."""
     if reached is None or boxes.union(boxes.grown(reached, 1, volume.shape), box) == box:
         return box
-    larger = boxes.union(boxes.grown(reached, np.array(lengths(reached)) // 2, volume.shape), box)
+    larger = boxes.union(
+        boxes.grown(reached, np.array(boxes.shape_of(reached)) // 2, volume.shape), box
+    )
     assert larger is not None
     return _or_whole(larger, volume)
 
@@ -36,25 +37,28 @@ def box_around(box: Box, reached: Box | None, volume: Volume) -> Box:
 def sources(paint: Paint, volume: Volume, box: Box) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Yield flat voxels of the box, and their labels. A shape's rim is open to the contest."""
     strokes = paint.array[box]
-    plane = strokes[0].size
-    for slab in boxes.slabs(strokes.shape, 1 << 20):
-        painted = strokes[slab] != 0
+    for part in boxes.cut(box, 1 << 19):
+        painted = paint.array[part] != 0
         if paint.shapes:
-            part = boxes.between(
-                (box[0].start + slab.start, box[1].start, box[2].start),
-                (box[0].start + slab.stop, box[1].stop, box[2].stop),
-            )
             painted &= paint.ground.in_box(paint.ground.pinned, part)
-        yield np.flatnonzero(painted) + slab.start * plane, strokes[slab][painted]
+        first = (part[0].start - box[0].start) * strokes[0].size
+        yield np.flatnonzero(painted) + first, paint.array[part][painted]
     for label in paint.shapes:
-        core = _core(strokes == label, volume)
+        core = _core((strokes == label) & ~paint.ground.in_box(paint.ground.pinned, box), volume)
         yield core, np.full(len(core), label)
+
+
+def examples(paint: Paint, volume: Volume) -> tuple[np.ndarray, np.ndarray]:
+    """Return the flat voxels to learn from, and their labels: strokes, and the cores of shapes."""
+    voxels, labels = zip(*sources(paint, volume, boxes.whole(volume.shape)), strict=True)
+    return np.concatenate(voxels), np.concatenate(labels)
 
 
 def _core(shape: np.ndarray, volume: Volume) -> np.ndarray:
     """Return flat voxels that lie deep inside each piece of a shape, on a grid if it is large."""
     bounds = boxes.around(shape)
-    assert bounds is not None
+    if bounds is None:
+        return np.empty(0, np.intp)
     stride = int(np.ceil((shape[bounds].size / CORE_SAMPLES) ** (1 / 3)))
     stride = stride if shape[bounds][::stride, ::stride, ::stride].any() else 1
     rim = np.array([int(count > 1) for count in shape.shape])
@@ -64,10 +68,14 @@ def _core(shape: np.ndarray, volume: Volume) -> np.ndarray:
     deepest = np.zeros(count + 1)
     np.maximum.at(deepest, pieces.ravel(), depth.ravel())
     places = (np.argwhere(depth > CORE_DEPTH * deepest[pieces]) - rim) * stride
-    places += [side.start for side in bounds]
+    places += boxes.start_of(bounds)
     return np.asarray(np.ravel_multi_index(tuple(places.T), shape.shape))
 
 
 def _or_whole(box: Box, volume: Volume) -> Box:
     """Take the whole image if that costs little more, since growing means starting again."""
-    return boxes.whole(volume.shape) if 2 * np.prod(lengths(box)) > np.prod(volume.shape) else box
+    return (
+        boxes.whole(volume.shape)
+        if 2 * np.prod(boxes.shape_of(box)) > np.prod(volume.shape)
+        else box
+    )

@@ -20,7 +20,7 @@ from ..volume import Volume
 from . import arena
 from .paint import Paint
 from .speeds import Reorder
-from .tiles import aligned_zeros, lengths, overlap, within
+from .tiles import aligned_zeros
 
 NEARNESS = 20.0
 FULL_SPEED = 16.0  # the lead in score that gives a speed of 1
@@ -46,10 +46,10 @@ class Verdict:
 
     def features(self, ranks: Mapping[int, int], box: Box, order: Reorder) -> np.ndarray:
         """Return the favoured label's rank plus half the speed, in some order."""
-        favoured = np.zeros(lengths(box), self.favoured.dtype)
-        strength = np.full(lengths(box), 255, np.uint8)
-        if (common := overlap(box, self.box)) is not None:
-            source, target = within(common, self.box), within(common, box)
+        favoured = np.zeros(boxes.shape_of(box), self.favoured.dtype)
+        strength = np.full(boxes.shape_of(box), 255, np.uint8)
+        if (common := boxes.overlap(box, self.box)) is not None:
+            source, target = boxes.within(common, self.box), boxes.within(common, box)
             favoured[target], strength[target] = self.favoured[source], self.strength[source]
         table = np.array([0, *(ranks.get(label, 0) for label in self.labels)], np.float32)
         return np.asarray(table.take(order(favoured)) + order(strength) * np.float32(1 / 512))
@@ -167,7 +167,7 @@ def _looks(
     trust = np.clip(1 - np.maximum(1 - recognised, mistaken) / DISTINCT, 0, 1)
     evidence = np.log((seen + LEAST_POSTERIOR) / (0.5 + LEAST_POSTERIOR))
     vetoes = VETO * trust[:, np.newaxis] * np.minimum(evidence, 0)
-    scores += np.where(np.equal(labels, background)[:, np.newaxis], 0, vetoes)
+    scores += vetoes * [[label != background] for label in labels]
     looks, at_borders = np.pad(
         POINTS * np.array([scores, BORDER * evidence]), ((0, 0), (1, 0), (0, 0))
     )

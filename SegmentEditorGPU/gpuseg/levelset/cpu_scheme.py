@@ -213,7 +213,7 @@ def _speed(features: Any, plane: int, kind: int, table: Any, rank: int) -> Any:
 
 
 @helper
-def _highest_rank(halo: Any, below: int) -> int:
+def _highest_rank(halo: Any, below: int) -> Any:
     """Return the highest rank under `below` in the tile, or in a voxel next to it."""
     is_side_row, is_side_column = (load(ROWS, 0) + 1 & 2) == 0, (load(COLUMNS, 0) + 1 & 2) == 0
     found = _higher(_higher(filled(0), load(halo, 0), below), load(halo, 5 * HALO), below)

@@ -76,8 +76,8 @@ class DeviceFront(Front):
         device.fill(self._totals, 0)
         for _ in range(steps):
             active, following = self._lists[self._clock % 2], self._lists[1 - self._clock % 2]
-            shared = (self._words, self._pending, self._outcomes, self._awake_until, *shape)
-            shared += (active, self._counts, self._clock)
+            arrays = (self._words, self._pending, self._outcomes, self._awake_until)
+            shared = (*arrays, *shape, active, self._counts, self._clock)
             waking = (self._extremes, self._listed_for, following)
             self._launch("advance", expected, *shared, *waking, self._features, *law)
             deadline = self._clock + 1 + motion.patience

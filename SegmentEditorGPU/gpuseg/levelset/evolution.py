@@ -12,7 +12,7 @@ from .front import MOST_STEPS, Front
 from .ground import Ground
 from .law import Law
 from .scheme import FIXED, INSIDE, inside_ranks, phi_of
-from .tiles import SIDE, Tiling, batches, layers, shell, unpacked, within
+from .tiles import SIDE, Tiling, batches, shell, unpacked
 
 # Tiles beyond the surface that a batch can reach: the band of φ, and at most a voxel a step.
 REACH = 1 + MOST_STEPS // SIDE
@@ -67,7 +67,7 @@ class Evolution:
         words = self.front.read(tiles)
         edited = self.ground.edited[tiles]
         words[edited] = self._agreeing(tiles[edited], words[edited])
-        return tiling.untiled(phi_of(words, rank), block)[within(box, tiling.box(block))]
+        return tiling.untiled(phi_of(words, rank), block)[boxes.within(box, tiling.box(block))]
 
     def _agreeing(self, tiles: np.ndarray, words: np.ndarray) -> np.ndarray:
         """Make words agree with the ground. Those that already do keep their φ."""
@@ -100,7 +100,7 @@ class Evolution:
         wanted = boxes.union(boxes.grown(needed, 2, tiling.counts), self._covered)
         assert wanted is not None
         for part in shell(wanted, self._covered):
-            for layer in layers(part):
+            for layer in boxes.cut(part, 4096):
                 tiles = tiling.tiles(layer)
                 for index, values in enumerate(law.features(tiling.box(layer), tiling.tiled)):
                     self.front.write_features(index, tiles, values)

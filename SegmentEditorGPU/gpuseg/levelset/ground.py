@@ -12,7 +12,7 @@ import numpy as np
 from .. import boxes
 from ..boxes import Box
 from .history import Change, History
-from .tiles import SIDE, VOXELS, Tiling, batches, packed, unpacked, within
+from .tiles import SIDE, VOXELS, Tiling, batches, packed, unpacked
 
 
 class Ground:
@@ -70,7 +70,7 @@ class Ground:
         """Turn one mask a tile into a truth value for each voxel of a box."""
         block = self.tiling.block(box)
         rows = unpacked(masks[self.tiling.tiles(block)])
-        return self.tiling.untiled(rows, block)[within(box, self.tiling.box(block))]
+        return self.tiling.untiled(rows, block)[boxes.within(box, self.tiling.box(block))]
 
     def at(self, voxels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the ranks of some voxels, and whether they are pinned."""
@@ -120,9 +120,10 @@ class Ground:
     def record(self, tiles: np.ndarray, planes: np.ndarray, steps: int, time: float) -> None:
         """Take in where the front has moved to."""
         order = np.argsort(tiles, kind="stable")
-        tiles, planes = tiles[order], planes[order]
+        tiles, planes = tiles[order], planes.take(order, axis=0)
+        flips = self.planes.take(tiles, axis=0) ^ planes
         clock = self.history.steps + steps, self.history.time + time
-        self.history.add(Change.of(tiles, self.planes[tiles] ^ planes, *clock))
+        self.history.add(Change(tiles, flips, *clock, int(np.bitwise_count(flips).sum())))
         self.planes[tiles] = planes
         self._unshown[tiles] = True
         self.block = boxes.union(self.block, self.tiling.bounds(tiles))
@@ -165,7 +166,7 @@ class Scatter:
 
 def ranks_in(planes: np.ndarray) -> np.ndarray:
     """Turn bit planes into a row of ranks for each tile."""
-    ranks = unpacked(planes[:, 0]).view(np.uint8)
+    ranks: np.ndarray = unpacked(planes[:, 0]).view(np.uint8)
     for bit in range(1, planes.shape[1]):
-        ranks = ranks | unpacked(planes[:, bit]).astype(np.uint8 if bit < 8 else np.uint16) << bit
+        ranks = ranks | unpacked(planes[:, bit]) * (np.uint8 if bit < 8 else np.uint16)(1 << bit)
     return ranks

@@ -17,21 +17,16 @@ class Change:
     time: float
     size: int  # bits flipped
 
-    @classmethod
-    def of(cls, tiles: np.ndarray, flips: np.ndarray, steps: int, time: float) -> "Change":
-        """Leave out the tiles in which nothing differs."""
-        kept = flips.any(axis=1)
-        return cls(tiles[kept], flips[kept], steps, time, int(np.bitwise_count(flips).sum()))
-
     def then(self, later: "Change") -> "Change":
         """Return both changes as one."""
         tiles = np.concatenate([self.tiles, later.tiles])
         order = np.argsort(tiles, kind="stable")
-        tiles, flips = tiles[order], np.concatenate([self.flips, later.flips])[order]
-        twice = np.flatnonzero(tiles[1:] == tiles[:-1])
-        flips[twice] ^= flips[twice + 1]
-        flips[twice + 1] = 0
-        return Change.of(tiles, flips, later.steps, later.time)
+        tiles, flips = tiles[order], np.concatenate([self.flips, later.flips])
+        is_first = np.diff(tiles, prepend=-1) > 0
+        twice = np.flatnonzero(~is_first)
+        flips[order[twice - 1]] ^= flips.take(order[twice], axis=0)
+        flips = flips.take(order[is_first], axis=0)
+        return Change(tiles[is_first], flips, later.steps, later.time, self.size + later.size)
 
 
 class History:

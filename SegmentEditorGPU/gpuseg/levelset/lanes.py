@@ -232,7 +232,9 @@ def _shift(down: int, across: int) -> Any:
 
     def typer(_typing: Any, plane: Any, beside: Any) -> Any:
         signature = typing.signature(plane, plane, beside)
-        return signature, lambda _context, builder, _sign, values: _pick(builder, *values, lanes)
+        return signature, lambda _context, builder, _sign, values: _pick(
+            builder, values[0], values[1], lanes
+        )
 
     return intrinsic(typer)
 

@@ -17,7 +17,6 @@ from .options import CONTEST, MAHALANOBIS, RANGE, LevelSetOptions
 from .paint import Paint
 from .scheme import BY_MAP, WALL, Motion, Speed
 from .speeds import Reorder, channel_features, mahalanobis_speed, range_speed
-from .tiles import layers, lengths
 
 
 def speed_name(options: LevelSetOptions, volume: Volume, has_background: bool) -> str:
@@ -32,15 +31,11 @@ def speed_name(options: LevelSetOptions, volume: Volume, has_background: bool) -
 
 
 def with_appearance(model: LevelSetModel, volume: Volume, paint: Paint) -> LevelSetModel:
-    """Return a model with an appearance that knows every painted label.
-
-    Of a shape it learns only the core, since the rim is what is in doubt.
-    """
+    """Return a model with an appearance that knows every painted label."""
     if model.appearance is not None and set(paint.counts) <= set(model.appearance.labels):
         return model
-    parts = zip(*arena.sources(paint, volume, boxes.whole(volume.shape)), strict=True)
-    voxels, labels = map(np.concatenate, parts)
-    return dataclasses.replace(model, appearance=Appearance.learn(volume, voxels, labels))
+    appearance = Appearance.learn(volume, *arena.examples(paint, volume))
+    return dataclasses.replace(model, appearance=appearance)
 
 
 class Law:
@@ -122,12 +117,12 @@ class Law:
 
     def speed_map(self, label: int, box: Box) -> np.ndarray:
         """Return a moving label's speed. It is -1 on the strokes of others."""
-        speeds = np.empty(lengths(box), np.float32)
-        for layer in layers(box, 1 << 16):
+        speeds = np.empty(boxes.shape_of(box), np.float32)
+        for layer in boxes.cut(box, 1 << 16):
             strokes = self.paint.array[layer]
             part = self.speed.of(
                 self.paint.ranks[label], np.array(list(self.features(layer, np.asarray)))
             )
             part[(strokes != 0) & (strokes != label)] = -1
-            speeds[layer[0].start - box[0].start : layer[0].stop - box[0].start] = part
+            speeds[boxes.within(layer, box)] = part
         return speeds

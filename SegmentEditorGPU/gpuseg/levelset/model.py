@@ -8,7 +8,6 @@ import numpy as np
 
 from ..appearance import Appearance
 from ..stored import reading
-from ..strokes import Strokes
 from ..volume import Volume
 from .scheme import UNKNOWN
 
@@ -28,11 +27,11 @@ class LevelSetModel:
     appearance: Appearance | None = None  # learned once object against background is used
 
     @classmethod
-    def learn(cls, volume: Volume, strokes: Strokes) -> Self:
-        """Measure the strokes. Voxels with NaN or infinity are left out."""
-        painted = strokes.voxels()
-        painted = painted[np.argsort(strokes.array.ravel()[painted], kind="stable")]
-        groups = np.split(painted, np.cumsum(list(strokes.counts.values()))[:-1])
+    def learn(cls, volume: Volume, painted: np.ndarray, labels: np.ndarray) -> Self:
+        """Measure flat voxels with their labels. Those with NaN or infinity are left out."""
+        order = np.argsort(labels, kind="stable")
+        names, starts = np.unique(labels[order], return_index=True)
+        groups = np.split(painted[order], starts[1:])
         least = _least_deviation(volume)
         means, covariances = [], []
         for voxels in groups:
@@ -48,7 +47,7 @@ class LevelSetModel:
             np.fill_diagonal(covariance, np.maximum(covariance.diagonal(), floor**2))
             means.append(mean)
             covariances.append(covariance)
-        return cls(tuple(strokes.counts), np.array(means), np.array(covariances))
+        return cls(tuple(names.tolist()), np.array(means), np.array(covariances))
 
     def range(self, label: int, tolerance: float) -> tuple[float, float]:
         """Return the values of the first channel within `tolerance` deviations of the mean."""
@@ -94,7 +93,8 @@ class LevelSetModel:
 
 def samples(volume: Volume, voxels: np.ndarray) -> np.ndarray:
     """Return a column of channels for each of the voxels that has only finite values."""
-    values = volume.channels[(slice(None), *np.unravel_index(voxels, volume.shape))].astype(float)
+    k, j, i = np.unravel_index(voxels, volume.shape)
+    values = volume.channels[:, k, j, i].astype(float)
     return np.asarray(values[:, (np.abs(values) < UNKNOWN).all(axis=0)])
 
 

@@ -9,7 +9,7 @@ from .. import boxes
 from ..boxes import Box, Shape
 from ..strokes import Edit, Strokes
 from .ground import Ground
-from .tiles import Tiling, batches, lengths, overlap
+from .tiles import Tiling, batches
 
 LEAST_SHAPE = 1000  # interior voxels: a ball of radius 7
 BATCH = 1 << 17
@@ -30,7 +30,8 @@ class Paint(Strokes):
         self.shapes: set[int] = set()
         self.edition = 0  # counts changes of the strokes and of what is pinned
         self.edits: list[Edit] = []  # that the ground has yet to follow
-        self._cuts: list[tuple[int, np.ndarray]] = []  # ranks, and voxels taken from them
+        # A rank, the voxels taken from it, and whether any of them held paint.
+        self._cuts: list[tuple[int, np.ndarray, bool]] = []
         self._unshown: list[np.ndarray] = []
 
     def apply(self, edit: Edit) -> None:
@@ -88,8 +89,7 @@ class Paint(Strokes):
     def drop_strays(self) -> Iterator[None]:
         """Remove the pieces that an edit has left with no paint in them."""
         while self._cuts:
-            rank, voxels = self._cuts[-1]
-            yield from self._drop_strays(rank, voxels)
+            yield from self._drop_strays(*self._cuts[-1])
             self._cuts.pop()
 
     def publish(self, result: np.ndarray, background: int | None) -> Box | None:
@@ -105,7 +105,7 @@ class Paint(Strokes):
                 values = strokes[voxels]
                 shown = np.where(np.isin(values, still), values, table[self.ground.at(voxels)[0]])
                 flat[voxels] = shown
-                written = boxes.union(written, _bounds(voxels, result.shape))
+                written = boxes.union(written, boxes.holding(voxels, result.shape))
         return written
 
     def show_again(self) -> None:
@@ -134,7 +134,9 @@ class Paint(Strokes):
         cut_away = np.isin(before, list(self.shapes)) & (~pinned | (held == 0))
         self.ground.assign(voxels, ranks, (after != 0) | cut_away)
         taken = (held != 0) & (held != ranks)
-        self._cuts += [(int(r), voxels[taken & (held == r)]) for r in np.unique(held[taken])]
+        for rank in np.unique(held[taken]).tolist():
+            lost = taken & (held == rank)
+            self._cuts.append((rank, voxels[lost], bool(before[lost].any())))
         self._unshown.append(voxels)
 
     def _solid(self, painted: np.ndarray) -> set[int]:
@@ -152,23 +154,25 @@ class Paint(Strokes):
                 interior[int(label)] += int(count)
         return {n for n, count in interior.items() if count >= max(LEAST_SHAPE, self.counts[n] / 2)}
 
-    def _drop_strays(self, rank: int, cut: np.ndarray) -> Iterator[None]:
+    def _drop_strays(self, rank: int, cut: np.ndarray, had_paint: bool) -> Iterator[None]:
         """Look in growing boxes, since most edits are settled close by."""
         shape, label = self.array.shape, list(self.ranks)[rank - 1]
-        whole, near = self.ground.bounds(rank), _bounds(cut, shape)
+        whole, near = self.ground.bounds(rank), boxes.holding(cut, shape)
         if whole is None or near is None:
             return
         limit, margin = boxes.union(whole, boxes.grown(near, 1, shape)), 6
         assert limit is not None
         while True:
-            box = overlap(boxes.grown(near, margin, shape), limit) or limit
-            corner = np.array([side.start for side in box])[:, np.newaxis]
+            box = boxes.overlap(boxes.grown(near, margin, shape), limit) or limit
+            corner = boxes.start_of(box)[:, np.newaxis]
             pieces, _ = ndimage.label(self.ground.in_box(self.ground.mask(rank), box))
             beside = np.array(np.unravel_index(cut, shape)) - corner
-            last = np.array(lengths(box))[:, np.newaxis] - 1
+            last = np.array(boxes.shape_of(box))[:, np.newaxis] - 1
             steps = np.concatenate([np.eye(3, dtype=int), -np.eye(3, dtype=int)])[..., np.newaxis]
             touching = np.unique([pieces[tuple(np.clip(beside + s, 0, last))] for s in steps])
             touching = touching[touching != 0]
+            if len(touching) < 2 and not had_paint:
+                return  # nothing has come apart
             strays = np.setdiff1d(touching, pieces[self.array[box] == label])
             faces = [
                 np.moveaxis(pieces, axis, 0)[end]
@@ -188,10 +192,3 @@ class Paint(Strokes):
 
 def _strides(shape: tuple[int, ...]) -> tuple[int, int, int]:
     return shape[1] * shape[2], shape[2], 1
-
-
-def _bounds(voxels: np.ndarray, shape: tuple[int, ...]) -> Box | None:
-    if not voxels.size:
-        return None
-    places = np.unravel_index(voxels, shape)
-    return boxes.between([axis.min() for axis in places], [axis.max() + 1 for axis in places])

@@ -87,8 +87,9 @@ class Speed:
                 offsets = np.moveaxis(features, 0, -1) - mean
                 speed = 1 - np.linalg.norm(offsets @ whitening.reshape(len(mean), -1).T, axis=-1)
             else:
-                favoured, half = np.divmod(first, 1)
-                speed = np.where(favoured == rank, 2 * half, -2 * half - QUANTUM)
+                favoured = np.floor(first)
+                strength = 2 * (first - favoured)
+                speed = np.where(favoured == rank, strength, -QUANTUM - strength)
         size = np.clip(np.abs(speed), SLOWEST, 1)
         return np.where(first == WALL, -1, np.where(speed >= 0, size, -size)).astype(np.float32)
 

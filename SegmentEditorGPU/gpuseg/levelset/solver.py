@@ -14,6 +14,7 @@ from ..boxes import Box
 from ..errors import InputError
 from ..solver import Progress, Solver, solve
 from ..strokes import Edit
+from .arena import examples
 from .evolution import Evolution
 from .law import Law, speed_name, with_appearance
 from .model import LevelSetModel
@@ -31,6 +32,8 @@ class LevelSet(Solver[LevelSetOptions, LevelSetModel]):
 
     options_type = LevelSetOptions
     model_type = LevelSetModel
+    _evolution: Evolution | None
+    _law: Law | None
 
     def __init__(self, image: ArrayLike, **settings: Any) -> None:
         super().__init__(image, **settings)
@@ -45,11 +48,9 @@ class LevelSet(Solver[LevelSetOptions, LevelSetModel]):
 
     def set_seeds(self, seeds: ArrayLike) -> None:
         """Give the whole current strokes. If they are refused, the solver stays as it was."""
-        try:
-            super().set_seeds(seeds)
-        finally:
-            if self._paint.edits:
-                self._follow()
+        super().set_seeds(seeds)
+        if self._paint.edits:
+            self._follow()
         self._complete_model()
 
     def configure(self, **options: Any) -> None:
@@ -72,11 +73,12 @@ class LevelSet(Solver[LevelSetOptions, LevelSetModel]):
 
     def relearn(self) -> None:
         """Learn the model again, from the current strokes. The surface stays where it is."""
+        if self._paint.edits:
+            self._follow()
         evolution = self._evolution
         super().relearn()
         self._evolution = evolution
-        if not self._paint.edits:
-            self._complete_model()
+        self._complete_model()
 
     def reset(self) -> None:
         """Put the surface back on the current strokes, and forget the history."""
@@ -183,10 +185,10 @@ class LevelSet(Solver[LevelSetOptions, LevelSetModel]):
     # What the base class asks for.
 
     def _check(self, labels: tuple[int, ...], options: LevelSetOptions) -> None:
-        if options.evolve and not set(options.evolve) & set(labels) - {self.background}:
+        if options.evolve and not set(options.evolve) & set(labels):
             raise InputError(
-                f"Nothing can move: label {options.evolve[0]} has no strokes, or is the "
-                "background. Paint inside the structure, or choose another."
+                f"Nothing can move: label {options.evolve[0]} has no strokes. "
+                "Paint inside the structure, or choose another."
             )
         if options.speed == CONTEST and len(labels) < 2:
             raise InputError(
@@ -195,11 +197,10 @@ class LevelSet(Solver[LevelSetOptions, LevelSetModel]):
             )
 
     def _learn(self) -> LevelSetModel:
-        return LevelSetModel.learn(self.volume, self.strokes)
+        return LevelSetModel.learn(self.volume, *examples(self._paint, self.volume))
 
     def _discard(self) -> None:
-        self._evolution: Evolution | None = None
-        self._law: Law | None = None
+        self._evolution = self._law = None
 
     def _note_edit(self, edit: Edit) -> None:
         """`Paint` keeps every edit, also those that made the solver learn again."""
@@ -296,6 +297,8 @@ class LevelSet(Solver[LevelSetOptions, LevelSetModel]):
                 stuck.append(label)
             yield 0.99
         self.notes = why_vanished(self.vanished, law) + why_stuck(stuck, law)
+        if not paint.moving:
+            self.notes = ["Only the background is chosen to move. Choose another segment."]
 
 
 def level_set(

@@ -80,10 +80,10 @@ class Tiling:
 
     def untiled(self, rows: np.ndarray, block: Box) -> np.ndarray:
         """Undo `tiled`."""
-        depth, height, width = lengths(block)
+        depth, height, width = boxes.shape_of(block)
         parts = _runs(np.ascontiguousarray(rows)).reshape(depth, height, width, SIDE, SIDE)
         runs = parts.transpose(0, 3, 1, 4, 2).copy().reshape(depth * SIDE, height * SIDE, width)
-        return runs.view(rows.dtype)[boxes.whole(lengths(self.box(block)))]
+        return runs.view(rows.dtype)[boxes.whole(boxes.shape_of(self.box(block)))]
 
     def with_neighbours(self, tiles: np.ndarray) -> np.ndarray:
         """Return some tiles and all that touch them, ascending."""
@@ -118,31 +118,6 @@ def batches(items: np.ndarray, size: int = 2048) -> Iterator[np.ndarray]:
         yield items[start : start + size]
 
 
-def lengths(box: Box) -> Shape:
-    """Return the lengths of a box's sides."""
-    depth, height, width = (side.stop - side.start for side in box)
-    return depth, height, width
-
-
-def within(box: Box, outer: Box) -> Box:
-    """Return `box`, counted from the corner of `outer`."""
-    corner = np.array([side.start for side in outer])
-    return boxes.between([s.start for s in box] - corner, [s.stop for s in box] - corner)
-
-
-def overlap(first: Box, second: Box) -> Box | None:
-    """Return the voxels that are in both boxes."""
-    start = np.maximum([side.start for side in first], [side.start for side in second])
-    stop = np.minimum([side.stop for side in first], [side.stop for side in second])
-    return boxes.between(start, stop) if np.all(start < stop) else None
-
-
-def layers(block: Box, tiles: int = 4096) -> Iterator[Box]:
-    """Cut a block along its first axis into parts that take about a millisecond each."""
-    for slab in boxes.slabs(lengths(block), tiles):
-        yield slice(block[0].start + slab.start, block[0].start + slab.stop), block[1], block[2]
-
-
 def shell(outer: Box, inner: Box | None) -> Iterator[Box]:
     """Cut what `outer` has beyond `inner` into boxes."""
     if inner is None:
@@ -153,7 +128,9 @@ def shell(outer: Box, inner: Box | None) -> Iterator[Box]:
         high = slice(inner[axis].stop, outer[axis].stop)
         for side in (low, high):
             if side.start < side.stop:
-                k, j, i = (*inner[:axis], side, *outer[axis + 1 :])
+                k, j, i = (
+                    side if n == axis else (inner if n < axis else outer)[n] for n in range(3)
+                )
                 yield k, j, i
 
 
