@@ -30,3 +30,9 @@ def resources(report: str) -> dict[str, tuple[int, int]]:
     pattern = r"entry function '(\w+)'.*?(\d+) bytes spill stores.*?Used (\d+) registers"
     found = re.findall(pattern, report, re.DOTALL)
     return {name: (int(registers), int(spilled)) for name, spilled, registers in found}
+
+
+def most_resources(path: Path) -> tuple[int, int]:
+    """Return the most registers and spilled bytes of any kernel of a file, on any architecture."""
+    used = [pair for sm in ARCHITECTURES for pair in resources(compile_for(path, sm)).values()]
+    return max(registers for registers, _ in used), max(spilled for _, spilled in used)

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Iterator
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -41,11 +41,17 @@ class Growth(Solver[OptionsT, ModelT]):
 
     # The solver's duties.
 
+    def _checked_model(self, model: Any) -> ModelT | None:
+        checked: Any = super()._checked_model(model)
+        if checked is not None:
+            checked.appearance.palette.check(self.volume)
+        return checked
+
     def _discard(self) -> None:
         self._paths: Paths | None = None
         self._linking: Job[Links] | None = None
         self._unshown: Box | None = boxes.whole(self.volume.shape)  # ranks newer than the result
-        self._unfinished = self._unshown
+        self._unfinished: Box | None = self._unshown  # ranks newer than the last `_finish`
         self.notes = []
 
     def _note_edit(self, edit: Edit) -> None:

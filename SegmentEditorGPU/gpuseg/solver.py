@@ -14,6 +14,7 @@ from .backends import choose_backend, fall_back
 from .boxes import Box
 from .errors import BackendError, InputError
 from .options import Options
+from .pages import paged_zeros
 from .strokes import Edit, Strokes, by_priority
 from .volume import Volume
 
@@ -91,7 +92,7 @@ class Solver(ABC, Generic[OptionsT, ModelT]):
         self.progress = 0.0  # of the work at hand, from 0 to 1
         self.notes: list[str] = []  # what the user should know about the result
         self._label_type = np.dtype(np.uint8)
-        self._result = np.zeros(self.volume.shape, np.uint8)
+        self._result = paged_zeros(self.volume.shape, np.uint8)
         self._changed: Box | None = None
         self._job: Iterator[float] | None = None
         self._settled = False

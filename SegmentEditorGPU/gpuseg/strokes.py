@@ -8,6 +8,7 @@ import numpy as np
 
 from .boxes import Shape, slabs
 from .errors import InputError
+from .pages import paged_zeros
 
 MAX_LABELS = 32_000
 
@@ -26,7 +27,7 @@ class Strokes:
     """A private copy of the strokes, in the narrowest type that holds their labels."""
 
     def __init__(self, shape: Shape) -> None:
-        self.array: np.ndarray = np.zeros(shape, np.uint8)
+        self.array: np.ndarray = paged_zeros(shape, np.uint8)
         self.counts: dict[int, int] = {}
 
     def compare(self, seeds: np.ndarray) -> Edit:

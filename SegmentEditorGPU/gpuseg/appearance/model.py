@@ -15,8 +15,9 @@ from .palette import Palette
 
 VERSION = 1
 SAMPLES = 20_000  # voxels that learning looks at, or a few for each of very many labels
-BANDWIDTH = 2.0  # of the histograms' smoothing, in levels of 256
+BANDWIDTH = 1.0  # of the histograms' smoothing, in levels of 256
 UNSEEN = 0.25  # the share of the surroundings that is expected to look unlike any stroke
+BORDERING = 0.12  # the share of each label that is expected to be mixed with any label
 
 
 @dataclass(frozen=True)
@@ -67,22 +68,36 @@ class Appearance:
 
         The smoothing has long tails, so a value that no stroke had goes to the nearest label.
         Strokes never show all of the surroundings, so these get a share of every value too.
+        Nor do they show border voxels, which are part one label and part another; without
+        those, a sharp border would be placed a voxel inside the object.
         """
         kernel = np.ones((256, 256))
         for levels, bits in zip(self.palette.levels, self.palette.bits, strict=True):
             width = max(BANDWIDTH * 2.0 ** (bits - 8), 0.4)
             kernel /= 1 + (np.subtract.outer(levels, levels) / width) ** 2
-        density = kernel @ np.transpose(self.counts)
+        seen = np.transpose(self.counts) / np.sum(self.counts, axis=1)
+        rest = np.equal(self.labels, self.surroundings(background) or 0)
+        seen += BORDERING * (self._mixing(seen.mean(axis=1)) @ seen - seen)
+        density = kernel @ seen
         density /= density.sum(axis=0)
-        if (label := self.surroundings(background)) in self.labels:
-            column = self.labels.index(label)
-            density[:, column] = (1 - UNSEEN) * density[:, column] + UNSEEN / 256
+        density[:, rest] += UNSEEN * (1 / 256 - density[:, rest])
         return np.asarray(density)
 
     def posterior(self, background: int | None = None) -> np.ndarray:
         """Return P(label | code) as (256, label), with all labels equally likely beforehand."""
         density = self.likelihood(background)
         return np.asarray(density / density.sum(axis=1, keepdims=True))
+
+    def _mixing(self, other: np.ndarray) -> np.ndarray:
+        """Return P(code | own code) for voxels of which up to half has the histogram `other`."""
+        levels, present = self.palette.levels, np.flatnonzero(other)
+        shares = np.array([1, 3, 5, 7])[:, None, None] / 16
+        own, foreign = levels[:, None, :, None], levels[:, None, None, present]
+        blends = np.rint(own + shares * (foreign - own)).astype(int)
+        codes = np.ravel_multi_index(tuple(blends), [1 << bits for bits in self.palette.bits])
+        pairs = codes * 256 + np.arange(256)[:, np.newaxis]
+        weights = np.broadcast_to(other[present] / len(shares), pairs.shape)
+        return np.bincount(pairs.ravel(), weights.ravel(), 256 * 256).reshape(256, 256)
 
     def to_dict(self) -> dict[str, Any]:
         """Return the model, with a version number, in a form that JSON can hold."""

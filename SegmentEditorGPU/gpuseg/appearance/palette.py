@@ -11,7 +11,9 @@ from . import features
 from .features import TOP, Window
 
 CLIPPED_PERCENT = 2.0
-MARGIN = 0.25  # of the strokes' range, added at each end: what lies just beyond may be another tissue
+MARGIN = 0.25  # of the strokes' range, added at each end, where another tissue may lie
+    0.25  # of the strokes' range, added at each end: what lies just beyond may be another tissue
+)
 SIGMA = 0.5  # of the blur, in the finest spacing
 
 
@@ -31,7 +33,8 @@ class Palette:
     @classmethod
     def learn(cls, volume: Volume, voxels: np.ndarray, groups: list[np.ndarray]) -> "Palette":
         """Fit the windows to flat `voxels`, and the mixes to tell apart their `groups`."""
-        values = volume.channels[:, *np.unravel_index(voxels, volume.shape)]
+        k, j, i = np.unravel_index(voxels, volume.shape)
+        values = volume.channels[:, k, j, i]
         windows = []
         for painted, channel in zip(values, volume.channels, strict=True):
             low, high = features.window_of(painted, features.thinned(channel), CLIPPED_PERCENT)

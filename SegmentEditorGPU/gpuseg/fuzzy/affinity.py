@@ -9,7 +9,7 @@ from ..jobs import Job
 from ..paths import Links, link_ends
 from ..volume import Volume, distances
 
-POSTERIOR_WEIGHT = 4.0
+POSTERIOR_WEIGHT = 2.0
 # The paper's −log κ is coded like a float: evenly up to 1/64, then 512 steps for each doubling.
 FINE, STEPS, TOP = 64, 512, 16_382
 

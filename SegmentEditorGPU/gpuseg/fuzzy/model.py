@@ -12,7 +12,7 @@ from ..stored import reading
 from ..volume import Volume, distances
 
 VERSION = 1
-WIDTH = 2.0  # the paper's σ, in root mean squares of what the strokes show
+WIDTH = 3.0  # σo in standard deviations, since strokes show less of an object than there is
 NARROWEST = 0.01  # of the image's range, for strokes without variance
 
 
@@ -51,7 +51,7 @@ class FuzzyModel:
             mean = own.mean(axis=1) if own.size else np.transpose(ranges)[0]
             means.append(tuple(mean.tolist()))
             spreads.append(max(WIDTH * _typical(distances(own, mean[:, np.newaxis])), floor))
-            roughness.append(max(WIDTH * _typical(steps[:, group]), floor))
+            roughness.append(max(_typical(steps[:, group]), floor))
         appearance = Appearance.learn(volume, voxels, labels)
         return cls(appearance, tuple(means), tuple(spreads), tuple(roughness))
 

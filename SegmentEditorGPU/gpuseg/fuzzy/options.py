@@ -24,7 +24,7 @@ class FuzzyOptions(Options):
         choices=("iterative", "relative", "absolute"),
     )
     threshold: float = option(
-        0.3, "The strength that the absolute mode must exceed.", minimum=0, maximum=1
+        0.2, "The strength that the absolute mode must exceed.", minimum=0, maximum=1
     )
     mean: tuple[float, ...] | None = option(
         None,

@@ -93,7 +93,10 @@ class FuzzyConnectedness(Growth[FuzzyOptions, FuzzyModel]):
 
     def _why_no_growth(self) -> str:
         if self.options.mode == "absolute":
-            return "Lower the threshold, or paint more of the structure's range of values."
+            return (
+                "Lower the threshold, or paint more of the structure's range of values. Where the "
+                "image is flat, the background's strokes take all that they can reach."
+            )
         return (
             "Everything else is connected as strongly to another segment. The image may be flat "
             "here, or strokes may touch or cross a border: move them apart, or use SCAPE."

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..backends import Backend
 from ..boxes import Box, whole
+from ..pages import paged_zeros
 from .links import MAX_LINK, Links
 
 # The cost of a voxel without a path. A link can be added to it within 31 bits.
@@ -56,7 +57,7 @@ class Paths(ABC):
         self.mask = mask
         self.regions = regions  # paths stay within each, and only their costs are worked out
         # As of the last `collect`; 0 where there is no path.
-        self.ranks = np.zeros(links.codes.shape, np.uint8 if labels < 256 else np.uint16)
+        self.ranks = paged_zeros(links.codes.shape, np.uint8 if labels < 256 else np.uint16)
         self._waiting: deque[Planting] = deque()
         self._job: Iterator[float] | None = None
         self._fresh = True

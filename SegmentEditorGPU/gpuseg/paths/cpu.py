@@ -8,6 +8,7 @@ import numpy as np
 from .. import boxes
 from ..boxes import Box
 from ..jobs import part_of
+from ..pages import paged_zeros
 from . import cpu_kernels as kernels
 from .base import UNREACHED, Paths, Planting, Rule
 from .cpu_kernels import IDLE, NEWS, SIDE, TOUCHED, State
@@ -97,8 +98,8 @@ class PatchPaths(Paths):
         owners = np.arange(layers) // min(LAYERS, -(-layers // self.backend.threads))
         owners %= self.backend.threads
         state = State(
-            _aligned(patches * PATCH, np.int32 if narrow else np.int64),
-            _aligned(patches * PATCH * 3, np.uint16),
+            paged_zeros(patches * PATCH, np.int32 if narrow else np.int64, dense=True),
+            paged_zeros(patches * PATCH * 3, np.uint16, dense=True),
             np.zeros((kernels.MARKS, tiles), np.int32),
             np.full((owners.max() + 1, 2 << tiles.bit_length()), IDLE),
             owners,
@@ -151,15 +152,9 @@ def _wall(state: State) -> int:
     return int(np.iinfo(state.keys.dtype).min) | state.empty
 
 
-def _aligned(size: int, dtype: type) -> np.ndarray:
-    """Return an array that starts on a cache line, so that no vector straddles two."""
-    memory = np.empty(size + 32, dtype)
-    return memory[-memory.ctypes.data % 64 // memory.itemsize :][:size]
-
-
 def _widened(narrow: State) -> State:
     """Return the state with keys of 64 bits, and all patches waiting."""
-    keys = _aligned(narrow.keys.size, np.int64)
+    keys = paged_zeros(narrow.keys.size, np.int64, dense=True)
     state = narrow._replace(keys=keys, empty=UNREACHED << narrow.shift)
     keys[:] = narrow.keys
     keys[narrow.keys < 0], keys[narrow.keys == narrow.empty] = _wall(state), state.empty

@@ -88,7 +88,9 @@ def gradient(volume: Volume, box: boxes.Box, windows: Sequence[Window], sigma: f
         slope = np.empty((3, *(np.array(image.shape) - 2)), np.float32)
         middle = boxes.shifted(boxes.whole(slope.shape[1:]), (1, 1, 1))
         for part, unit, step in zip(slope, np.eye(3, dtype=int), volume.spacing, strict=True):
-            np.subtract(*(image[boxes.shifted(middle, way * unit)] for way in (1, -1)), out=part)
+            np.subtract(
+                image[boxes.shifted(middle, unit)], image[boxes.shifted(middle, -unit)], out=part
+            )
             part *= np.float32(0.5 / step)
         best = np.where(steepness(slope) > steepness(best), slope, best) if best.size else slope
     return best
@@ -108,8 +110,9 @@ def ridges(slope: np.ndarray, spacing: Sequence[float], floor: float) -> np.ndar
     steep = np.zeros(heights.shape, bool)
     np.greater(heights[1:-1, 1:-1, 1:-1], floor, out=steep[1:-1, 1:-1, 1:-1])
     voxels = np.flatnonzero(steep)
-    # The neighbour along the gradient, once that is turned from mm into voxels.
-    way = slope.reshape(3, -1).take(voxels, axis=1) / np.float32(spacing)[:, np.newaxis]
+    # The neighbour along the gradient, once that is taken for each voxel: thick slices would
+    # otherwise leave holes in the edges.
+    way = slope.reshape(3, -1).take(voxels, axis=1) * np.array(spacing, np.float32)[:, np.newaxis]
     way /= np.abs(way).max(axis=0)
     strides = np.array([heights[0].size, heights.shape[2], 1])
     steps = np.abs(sum(map(np.multiply, np.rint(way).astype(np.intp), strides)))

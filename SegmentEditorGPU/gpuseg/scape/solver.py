@@ -23,7 +23,7 @@ from .model import ScapeModel
 from .options import ScapeOptions
 
 LIGHT_EDGES = 0.05  # their weight beside the learned lengths
-VETO = 50  # a voxel keeps its label if its own value is this much likelier under it
+VETO = 10  # a voxel keeps its label if its own value is this much likelier under it
 NO_EDGE_SETTINGS = {"edge_window": None, "edge_sigma": None, "edge_threshold": None}
 
 
@@ -97,6 +97,7 @@ class Scape(Growth[ScapeOptions, ScapeModel]):
     def _discard(self) -> None:
         super()._discard()
         self._search = None
+        self._posterior: np.ndarray | None = None  # (code, rank)
 
     def _note_options(self, previous: ScapeOptions, arrays: set[str]) -> None:
         if arrays or previous.replace(smooth=self.options.smooth) != self.options:
@@ -143,8 +144,10 @@ class Scape(Growth[ScapeOptions, ScapeModel]):
         rounds = smoothing.ROUNDS * (self.options.smooth and self.options.preset == "learned")
         axes = smoothing.reach(volume.spacing, volume.finest, volume.shape)
         box = boxes.grown(box, smoothing.ROUNDS * axes, volume.shape)
-        columns = [0, *np.searchsorted(appearance.labels, self.order)]
-        posterior = appearance.posterior(self.background)[:, columns]
+        if self._posterior is None:
+            columns = [0, *np.searchsorted(appearance.labels, self.order)]
+            self._posterior = appearance.posterior(self.background)[:, columns]
+        posterior = self._posterior
 
         def finish(part: Box) -> None:
             larger = boxes.grown(part, rounds * axes, volume.shape)

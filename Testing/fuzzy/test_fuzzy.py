@@ -1,0 +1,186 @@
+import numpy as np
+import pytest
+
+import gpuseg
+from gpuseg.backends import choose_backend
+from gpuseg.jobs import finished
+from gpuseg.paths import Links, Rule, open_paths, open_rivals
+from support import optimal_paths as plain
+from support.phantoms import ball, dice, differences
+
+
+def weakness(image, means, spread, roughness):
+    """−log κ by the paper's equations 1 to 3, plus 1 so that a seed is stronger than any link."""
+    phi = 0
+    for mean in means:
+        away = np.linalg.norm(image - np.reshape(mean, (-1, 1, 1, 1)), axis=0)
+        worse = np.array([np.maximum(away, np.roll(away, -1, axis)) for axis in range(3)])
+        phi = np.maximum(phi, np.exp(-(worse**2) / spread**2))
+    psi = np.exp(-(differences(image) ** 2) / roughness**2)
+    return 1 - np.log(np.sqrt(psi * phi)).round(9)
+
+
+def random_scene(seed, labels=(1, 2)):
+    """Few grey values, so that many paths tie."""
+    random = np.random.default_rng(seed)
+    shape, channels = tuple(random.integers([1, 3, 3], 8)), 1 + seed % 2
+    image = random.integers(0, 4, (channels, *shape))
+    means = random.integers(0, 4, (1 + seed // 2 % 2, channels))
+    options = {"mean": means.ravel(), "sigma_object": 4, "sigma_homogeneity": 2}
+    options |= {"preset": "paper", "channel_axis": 0}
+    return image, plain.random_strokes(random, shape, labels), weakness(image, means, 4, 2), options
+
+
+def test_the_three_modes_follow_their_definitions(backend):
+    for seed in range(30):
+        image, seeds, links, options = random_scene(seed)
+        solver = gpuseg.FuzzyConnectedness(image, background=2, backend=backend, **options)
+        solver.set_seeds(seeds)
+        np.testing.assert_array_equal(
+            solver.run(), plain.iterative_object(links, seeds == 1, seeds == 2)
+        )
+        strength = np.exp(1 - np.maximum(plain.bottlenecks(links, seeds > 0), 1))
+        np.testing.assert_allclose(solver.connectivity, strength, rtol=3e-3)
+        solver.configure(mode="relative")
+        np.testing.assert_array_equal(
+            solver.run(), plain.relative_object(links, seeds == 1, seeds == 2)
+        )
+        solver.configure(mode="absolute", threshold=0.7)
+        solver.set_seeds(seeds == 1)
+        strength = np.exp(1 - np.maximum(plain.bottlenecks(links, seeds == 1), 1))
+        np.testing.assert_array_equal(solver.run(), strength > 0.7)
+
+
+def test_several_objects_follow_the_definitions(backend):
+    for seed in range(12):
+        image, seeds, links, options = random_scene(seed, (1, 2, 3, 4))
+        labels = gpuseg.fuzzy_connectedness(image, seeds, backend=backend, **options)
+        np.testing.assert_array_equal(labels, plain.iterative_labels(links, seeds, [4, 3, 2, 1]))
+        labels = gpuseg.fuzzy_connectedness(
+            image, seeds, mode="relative", backend=backend, **options
+        )
+        for label in (1, 2, 3, 4):
+            expected = plain.relative_object(links, seeds == label, (seeds > 0) & (seeds != label))
+            np.testing.assert_array_equal(labels == label, expected)
+
+
+def test_figure_3_of_the_paper(backend):
+    #  s a b c t     s-a-b-c at affinity 1, and a-d, c-e and c-t at 0.5
+    #  . d . e .
+    costs, mask = np.full((3, 1, 2, 5), 2), np.array([[[1, 1, 1, 1, 1], [0, 1, 0, 1, 0]]], bool)
+    costs[2, 0, 0, :3] = 1
+    links, opened = Links.explicit(costs), choose_backend(backend)
+    paths = open_paths(opened, links, Rule.MAX, 2, mask)
+    paths.plant(np.array([0, 4]), np.array([2, 1]))  # t, the background, has the priority
+    paths.finish()
+    paths.collect()
+    assert (paths.ranks[0] == 2).tolist() == [[1, 1, 1, 1, 0], [0, 1, 0, 1, 0]]
+    rivals = finished(open_rivals(opened, links, Rule.MAX, paths.ranks, paths.costs()))
+    rivals.finish()
+    relative = (paths.ranks == 2) & (paths.costs() < rivals.costs())
+    assert relative[0].tolist() == [[1, 1, 1, 1, 0], [0, 0, 0, 0, 0]]
+
+
+def test_moving_a_seed_within_the_core_changes_nothing(backend):
+    moves = 0
+    for seed in range(20):
+        image, seeds, links, options = random_scene(seed)
+        seeds.ravel()[np.flatnonzero(seeds == 1)[1:]] = 0
+        core = np.flatnonzero(plain.relative_object(links, seeds == 1, seeds == 2) & (seeds == 0))
+        before = gpuseg.fuzzy_connectedness(image, seeds, background=2, backend=backend, **options)
+        for voxel in core[:: max(1, core.size // 2)]:
+            seeds[seeds == 1] = 0
+            seeds.ravel()[voxel], moves = 1, moves + 1
+            after = gpuseg.fuzzy_connectedness(
+                image, seeds, background=2, backend=backend, **options
+            )
+            np.testing.assert_array_equal(after, before)
+    assert moves > 10
+
+
+def test_the_boundarys_strongest_link_is_the_strength_between_the_seed_sets(backend):
+    for seed in range(20):
+        image, seeds, links, options = random_scene(seed)
+        inside = gpuseg.fuzzy_connectedness(image, seeds, background=2, backend=backend, **options)
+        start, end, cost = plain.arcs(links)
+        strongest = cost[inside.ravel()[start] != inside.ravel()[end]].min()
+        assert strongest == plain.bottlenecks(links, seeds == 1)[seeds == 2].min()
+
+
+def test_one_label_takes_the_papers_affinity_and_a_threshold_acts_at_once(backend):
+    image, seeds, truth = ball()
+    solver = gpuseg.FuzzyConnectedness(image, mode="absolute", backend=backend)
+    solver.set_seeds(seeds == 1)
+    assert dice(solver.run(), truth) > 0.97 and solver.in_use["preset"] == "paper"
+    strength = solver.connectivity
+    for threshold in (0.8, 0.0, 0.5, 1.0):
+        solver.configure(threshold=threshold)
+        np.testing.assert_array_equal(solver.labels, (strength > threshold) | (seeds == 1))
+    solver.run()
+    assert "Lower the threshold" in solver.notes[0]
+
+
+def test_the_papers_parameters_come_from_the_strokes_in_image_units(backend):
+    image, _, truth = ball(noise=5)
+    seeds = np.zeros(image.shape, int)
+    seeds[7:13, 12:18, 14:20] = 1
+    solver = gpuseg.FuzzyConnectedness(10 * image, mode="absolute", backend=backend)
+    solver.set_seeds(seeds)
+    assert solver.in_use["mean"] == pytest.approx((1600,), abs=10)
+    assert solver.in_use["sigma_object"] == pytest.approx(3 * 50, rel=0.15)
+    assert solver.in_use["sigma_homogeneity"] == pytest.approx(50 * 2**0.5, rel=0.15)
+    assert dice(solver.run(), truth) > 0.97
+    solver.configure(mean=800)
+    np.testing.assert_array_equal(solver.run(), seeds)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("preset", ["learned", "paper"])
+@pytest.mark.parametrize("mode", ["iterative", "relative", "absolute"])
+def test_degenerate_strokes_give_a_result_or_a_reason(backend, preset, mode):
+    _, seeds, truth = ball((30, 30))
+    solver = gpuseg.FuzzyConnectedness(
+        100.0 * truth, preset=preset, mode=mode, background=2, backend=backend
+    )
+    solver.set_seeds(seeds)  # with no variance
+    assert dice(solver.run(), truth) > 0.85 and not solver.notes
+
+    seeds[15, 19] = 2  # touches the object's stroke
+    solver.set_seeds(seeds)
+    assert np.count_nonzero(solver.run()) > 13 or "strokes" in solver.notes[0]
+
+    solver = gpuseg.FuzzyConnectedness(
+        0 * seeds, preset=preset, mode=mode, background=2, backend=backend
+    )
+    solver.set_seeds(seeds)
+    np.testing.assert_array_equal(solver.run(), seeds == 1)
+    assert "flat" in solver.notes[0] and (solver.connectivity == 1).all()
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"threshold": 1.5}, "at most 1"),
+        ({"sigma_object": 0}, "above 0"),
+        ({"mean": (1, 2, 3)}, "each of the image's 2 channels"),
+        ({"mode": "fast"}, "iterative, relative, absolute"),
+    ],
+)
+def test_bad_options_name_the_cause(backend, options, words):
+    with pytest.raises(gpuseg.InputError, match=words):
+        gpuseg.fuzzy_connectedness(
+            np.ones((2, 1, 2)), [[1, 2]], channel_axis=0, backend=backend, **options
+        )
+
+
+@pytest.mark.once
+@pytest.mark.numba
+def test_the_default_reaches_its_mean_dice_on_real_scans(cases):
+    scores = []
+    for case in cases.values():
+        image, seeds = case.read("image", "seeds-3"), case.read("seeds-3", "seeds-3")
+        labels = gpuseg.fuzzy_connectedness(
+            image, seeds, spacing=case.spacing, background=case.background
+        )
+        scores.append(case.score(labels, "seeds-3"))
+    assert np.mean(scores) >= 0.80
