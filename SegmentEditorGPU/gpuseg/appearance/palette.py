@@ -12,8 +12,6 @@ from .features import TOP, Window
 
 CLIPPED_PERCENT = 2.0
 MARGIN = 0.25  # of the strokes' range, added at each end, where another tissue may lie
-    0.25  # of the strokes' range, added at each end: what lies just beyond may be another tissue
-)
 SIGMA = 0.5  # of the blur, in the finest spacing
 
 
