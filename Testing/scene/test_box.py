@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from gpuseg import boxes
+from gpuseg.boxes import overlap
 from gpuseg.scene.area import box_around, box_following
-from gpuseg.scene.grid import overlap
 from support.scenes import SHAPE, phantom, settle
 
 STEPS, LIMIT = (1, 1, 1), boxes.whole((200, 200, 200))
@@ -46,5 +46,6 @@ def test_a_structure_that_the_box_cuts_is_reported(stages, method, engine):
     session.start()
     assert any("cuts through 'rod'." in note for note in settle(session).notes)
     stage.paint("rod", np.roll(dab, 46, axis=2))
+    stage.paint("around", np.roll(around, 46, axis=2))
     assert not settle(session).notes
     assert stage.previewed(session, "rod")[13:19, 17:23, 5:67].all()

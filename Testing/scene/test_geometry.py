@@ -204,6 +204,7 @@ def test_a_further_channel_on_its_own_grid(stages, method, engine):
     assert "'PET' lies away from the strokes" in settle(session).message
 
 
+@pytest.mark.once
 def test_more_than_255_segments(stages, method, engine):
     side, count = 7, 17
     labels = np.arange(1, count**2 + 1).reshape(1, count, count).repeat(side, 1).repeat(side, 2)

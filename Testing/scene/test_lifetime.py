@@ -104,6 +104,7 @@ def test_a_forgotten_session_frees_its_thread(stage, method, engine):
     assert not our_threads()
 
 
+@pytest.mark.once
 def test_fifty_rounds_of_start_and_cancel_leak_nothing(stage, method, backend):
     session = prepare(stage, method, backend)
     session.choose(show_3d=True, overlay=True)

@@ -8,10 +8,10 @@ import numpy as np
 from scipy import ndimage
 
 from .. import boxes
-from ..boxes import Box
+from ..boxes import Box, shifted, start_of, within
 from ..errors import InputError
 from .editor import Editor
-from .grid import bounds_of, shifted, start_of, within
+from .grid import bounds_of
 from .preview import Result
 
 Change = tuple[str, Box, np.ndarray]

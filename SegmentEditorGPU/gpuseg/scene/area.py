@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from .. import boxes
-from ..boxes import Box
+from ..boxes import Box, overlap, shape_of
 from ..errors import InputError
-from .grid import overlap, padded, shape_of
+from .grid import padded
 from .snapshot import Snapshot
 
 MARGIN = 0.2  # of the strokes' span, on every side

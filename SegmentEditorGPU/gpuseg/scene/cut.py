@@ -16,7 +16,6 @@ from .settings import Choices
 from .snapshot import Cast
 from .task import Task
 
-OUTSIDE = -1  # pins a voxel outside every segment
 PIN_COLOURS = ((0.95, 0.2, 0.2), (0.2, 0.95, 0.3))  # outside, inside
 
 
@@ -55,7 +54,7 @@ class CutJob(Job):
 
     def seeds(self, task: Task) -> np.ndarray:
         """Give back what painting a pin took from the rough segment that it pins to."""
-        inward = {pin: label for pin, label in _pins(task).items() if label != OUTSIDE}
+        inward = {pin: to for pin, to in _pins(task).items() if to != task.learned.labels[pin]}
         if not inward:
             return task.seeds
         pinned = task.snapshot.segments.merged(inward, task.box)
@@ -145,11 +144,11 @@ def _taking_part(task: Task) -> dict[str, int]:
 
 
 def _pins(task: Task) -> dict[str, int]:
-    """Return the constraint of each visible segment of pins."""
-    choices, targets = task.snapshot.choices, {"": OUTSIDE} | _taking_part(task)
+    """Return the constraint of each visible segment of pins. Its own label means outside."""
+    choices, labels = task.snapshot.choices, task.learned.labels
+    visible, targets = task.snapshot.cast.others, {"", *_taking_part(task)}
     pairs = [(choices.background, ""), *choices.pins]
-    visible = task.snapshot.cast.others
-    return {pin: targets[to] for pin, to in pairs if pin in visible and to in targets}
+    return {pin: labels[to or pin] for pin, to in pairs if pin in visible and to in targets}
 
 
 def _probability(task: Task) -> np.ndarray | None:

@@ -6,9 +6,10 @@ import numpy as np
 import vtk
 
 from .. import boxes
+from ..boxes import start_of
 from ..errors import InputError
 from ..fuzzy import FuzzyConnectedness, FuzzyOptions
-from .grid import start_of, vtk_matrix, wrap
+from .grid import vtk_matrix, wrap
 from .job import Job, Overlay
 from .session import Session
 from .task import Task

@@ -1,7 +1,7 @@
 """The segmentation's grid, boxes on it, and arrays as VTK images.
 
-Boxes here are in the grid's own voxel indices, which may be negative. `within` turns one into
-an index of an array.
+Boxes here are in the grid's own voxel indices, which may be negative. `boxes.within` turns one
+into an index of an array.
 """
 
 from dataclasses import dataclass
@@ -13,7 +13,7 @@ import vtk
 from vtk.util import numpy_support
 
 from .. import boxes
-from ..boxes import Box, Shape
+from ..boxes import Box, overlap, shape_of, shifted, start_of, within
 
 LABELMAP = "Binary labelmap"
 
@@ -81,7 +81,8 @@ def voxels_of(image: Any) -> np.ndarray | None:
 def box_of(image: Any) -> Box | None:
     """Return the extent of a VTK image, or None if it is empty."""
     extent = image.GetExtent()
-    return _unless_empty(boxes.between(extent[4::-2], [last + 1 for last in extent[5::-2]]))
+    box = boxes.between(extent[4::-2], [last + 1 for last in extent[5::-2]])
+    return box if min(shape_of(box)) > 0 else None
 
 
 def extent_of(box: Box) -> list[int]:
@@ -89,41 +90,10 @@ def extent_of(box: Box) -> list[int]:
     return [end for side in box[::-1] for end in (side.start, side.stop - 1)]
 
 
-def start_of(box: Box) -> np.ndarray:
-    """Return the index of the first voxel."""
-    return np.array([side.start for side in box])
-
-
-def shape_of(box: Box) -> Shape:
-    """Return the number of voxels along each axis."""
-    depth, height, width = (side.stop - side.start for side in box)
-    return depth, height, width
-
-
-def shifted(box: Box, offset: np.ndarray) -> Box:
-    """Return the box moved by whole voxels."""
-    start = start_of(box) + offset
-    return boxes.between(start, start + shape_of(box))
-
-
-def within(box: Box, outer: Box) -> Box:
-    """Return the index of `box` in an array that covers `outer`."""
-    return shifted(box, -start_of(outer))
-
-
 def padded(box: Box, margin: Any) -> Box:
     """Return the box with a margin, in voxels, on every side."""
     start = start_of(box)
     return boxes.between(start - margin, start + shape_of(box) + margin)
-
-
-def overlap(first: Box | None, second: Box | None) -> Box | None:
-    """Return what two boxes share. None is the empty box."""
-    if first is None or second is None:
-        return None
-    pairs = list(zip(first, second, strict=True))
-    start, stop = [max(a.start, b.start) for a, b in pairs], [min(a.stop, b.stop) for a, b in pairs]
-    return _unless_empty(boxes.between(start, stop))
 
 
 def bounds_of(voxels: np.ndarray, box: Box) -> Box | None:
@@ -140,7 +110,3 @@ def reframed(voxels: np.ndarray, box: Box, wanted: Box, fill: int = 0) -> np.nda
     if shared := overlap(box, wanted):
         result[within(shared, wanted)] = voxels[within(shared, box)]
     return result
-
-
-def _unless_empty(box: Box) -> Box | None:
-    return box if min(shape_of(box)) > 0 else None

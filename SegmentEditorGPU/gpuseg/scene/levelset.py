@@ -5,11 +5,10 @@ from typing import Any
 import numpy as np
 
 from .. import boxes
-from ..boxes import Box
+from ..boxes import Box, shifted, start_of, within
 from ..errors import InputError
 from ..levelset import LevelSet, LevelSetOptions
 from .editor import Editor
-from .grid import shifted, start_of, within
 from .job import STEP, Job, Overlay
 from .session import Session
 from .settings import Learned

@@ -8,10 +8,10 @@ import numpy as np
 import slicer
 
 from .. import boxes
-from ..boxes import Box
+from ..boxes import Box, shape_of, within
 from ..errors import InputError
 from ..strokes import narrowest
-from .grid import LABELMAP, Grid, box_of, shape_of, within
+from .grid import LABELMAP, Grid, box_of
 from .settings import Settings
 from .source import Source, Sources
 
@@ -58,19 +58,17 @@ class Segments:
 
     def merged(self, labels: Mapping[str, int], box: Box) -> np.ndarray:
         """Return segments over `box` with the given labels. A later one covers an earlier one."""
+        layers = self._holding(labels)
         ranks = {segment: rank for rank, segment in enumerate(labels, 1)}
-        result = np.zeros(shape_of(box), narrowest([len(labels), *labels.values()]))
-        for number, (layer, values) in enumerate(self._holding(labels)):
+        written = ranks if len(layers) > 1 else labels
+        result = np.zeros(shape_of(box), narrowest([*written.values(), *labels.values()]))
+        for number, (layer, values) in enumerate(layers):
             if part := layer.reach(box):
                 table = np.zeros(max(values.values()) + 2, result.dtype)  # strays get the last 0
-                table[list(values.values())] = [ranks[segment] for segment in values]
-                voxels, target = layer.view(part), result[within(part, box)]
-                painted = voxels != 0
-                found = table.take(voxels[painted].astype(np.intp), mode="clip")
-                target[painted] = np.maximum(target[painted], found) if number else found
-        if ranks != dict(labels):
-            painted = result != 0
-            result[painted] = np.array([0, *labels.values()], result.dtype)[result[painted]]
+                table[list(values.values())] = [written[segment] for segment in values]
+                _paste(layer.view(part), table, result[within(part, box)], cover=not number)
+        if written != labels:
+            _paste(result, np.array([0, *labels.values()], result.dtype), result, cover=True)
         return result
 
     def union(self, wanted: Iterable[str], box: Box) -> np.ndarray:
@@ -193,6 +191,25 @@ class Snapshot:
         nodes = [self.image_key, *map(self.input_key, self.inputs), self.segments.key(read)]
         choices = vars(self.choices) | {"opacity": None}  # no concern of the worker's
         return self.extent, nodes, self.table, self.cast, self.masking, self.options, choices
+
+
+def _paste(voxels: np.ndarray, table: np.ndarray, target: np.ndarray, *, cover: bool) -> None:
+    """Write non-zero voxels through a table: over what is in `target`, or where they are higher.
+
+    This runs after every stroke. Slabs stay in the cache, and most are empty or need no table.
+    """
+    for slab in boxes.slabs(voxels.shape):
+        part = voxels[slab]
+        highest = int(part.max())
+        if not highest:
+            continue
+        plain = part.dtype.kind == "u" and np.array_equal(table[: highest + 1], range(highest + 1))
+        if cover and plain:
+            target[slab] = part
+            continue
+        painted = part != 0
+        found = table.take(part[painted].astype(np.intp), mode="clip")
+        target[slab][painted] = found if cover else np.maximum(target[slab][painted], found)
 
 
 def visible_segments(node: Any) -> list[str]:

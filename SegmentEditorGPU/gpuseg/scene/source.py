@@ -16,7 +16,7 @@ import slicer
 import vtk
 
 from .. import boxes
-from ..boxes import Box
+from ..boxes import Box, overlap, shape_of, shifted, start_of, within
 from ..errors import InputError
 from .grid import (
     Grid,
@@ -24,14 +24,9 @@ from .grid import (
     box_of,
     extent_of,
     matrix_from,
-    overlap,
     reframed,
-    shape_of,
-    shifted,
-    start_of,
     voxels_of,
     vtk_matrix,
-    within,
     wrap,
 )
 

@@ -9,8 +9,8 @@ from scipy import ndimage
 from vtk.util import numpy_support
 
 from .. import boxes
-from ..boxes import Box
-from .grid import Grid, bounds_of, padded, reframed, shape_of, shifted, start_of, wrap
+from ..boxes import Box, shape_of, shifted, start_of
+from .grid import Grid, bounds_of, padded, reframed, wrap
 
 SLAB = 1 << 19  # voxels a call: VTK keeps the GIL, so no call may be long
 

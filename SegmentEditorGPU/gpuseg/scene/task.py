@@ -8,10 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from .. import boxes
-from ..boxes import Box
+from ..boxes import Box, overlap, shifted, start_of
 from ..errors import InputError
 from .area import both, box_around, box_following, fixed_area, limit_of, segment_area
-from .grid import bounds_of, extent_of, overlap, padded, reframed, within
+from .grid import bounds_of, extent_of, padded, reframed
 from .settings import Learned
 from .snapshot import Snapshot
 
@@ -65,8 +65,11 @@ def plan(
     for segment in snapshot.table:
         if segment not in labels:
             labels[segment] = max(labels.values(), default=0) + 1
-    strokes, bounds = _strokes(snapshot, labels, limit)
-    painted, checksum = _summary(strokes, bounds)
+    likely = earlier.box if earlier and crops else None if crops else limit
+    strokes, frame = _strokes(snapshot, labels, limit, overlap(likely, limit))
+    bounds, painted, checksum = _summary(strokes, frame)
+    if bounds is None:
+        raise InputError(_why_no_strokes(snapshot))
     if learned and not serves(painted, checksum):
         return plan(snapshot, None, earlier, crops=crops, serves=serves)
 
@@ -81,7 +84,7 @@ def plan(
     fixed, area = _areas(snapshot, box, image, earlier)
     model = learned.model if learned else None
     learned = Learned(labels, first, limit, snapshot.fingerprint, checksum, model)
-    seeds = reframed(strokes, bounds, box)
+    seeds = strokes if frame == box else reframed(strokes, frame, box)
     return Task(snapshot, learned, painted, limit, box, bounds, seeds, image, fixed, area)
 
 
@@ -103,16 +106,19 @@ def _fits(learned: Learned, snapshot: Snapshot, limit: Box, earlier: Task | None
     return earlier is None or _image(snapshot, earlier.box, earlier) is earlier.image
 
 
-def _strokes(snapshot: Snapshot, labels: dict[str, int], limit: Box) -> tuple[np.ndarray, Box]:
-    """Return the strokes within `limit`, over their bounds."""
+def _strokes(
+    snapshot: Snapshot, labels: dict[str, int], limit: Box, likely: Box | None
+) -> tuple[np.ndarray, Box]:
+    """Return the strokes within `limit`, over the `likely` working box if that holds them."""
     seeds, segments = snapshot.cast.seeds, snapshot.segments
-    if reach := segments.reach(seeds, limit):
-        strokes = segments.merged({segment: labels[segment] for segment in seeds}, reach)
-        if bounds := bounds_of(strokes, reach):
-            return strokes[within(bounds, reach)], bounds
+    frame = boxes.union(segments.reach(seeds, limit), likely) or limit
+    return segments.merged({segment: labels[segment] for segment in seeds}, frame), frame
+
+
+def _why_no_strokes(snapshot: Snapshot) -> str:
     if snapshot.inputs["roi"]:
-        raise InputError("No visible segment has strokes inside the ROI. Paint there, or move it.")
-    raise InputError(
+        return "No visible segment has strokes inside the ROI. Paint there, or move it."
+    return (
         f"No visible segment has strokes on the volume '{snapshot.images[0].name}'. "
         "Paint inside each structure, and around it."
     )
@@ -171,10 +177,22 @@ def _areas(
     return fixed, before if before is not None and np.array_equal(before, area) else area
 
 
-def _summary(strokes: np.ndarray, bounds: Box) -> tuple[frozenset[int], int]:
-    """Return the painted labels, and a checksum that tells these strokes from others."""
-    painted = strokes != 0
-    values = strokes[painted].astype(np.uint16)
-    checksum = zlib.crc32(np.packbits(painted).data, zlib.crc32(str(extent_of(bounds)).encode()))
-    labels = np.flatnonzero(np.bincount(values))
-    return frozenset(labels.tolist()), zlib.crc32(values.data, checksum)
+def _summary(strokes: np.ndarray, frame: Box) -> tuple[Box | None, frozenset[int], int]:
+    """Return the bounds and labels of strokes, and a checksum that does not depend on `frame`."""
+    shadow = np.zeros((1, *strokes.shape[1:]), bool)  # of all slices
+    counts, labels, checksum = [], set(), 0
+    for slab in boxes.slabs(strokes.shape):
+        painted = strokes[slab] != 0
+        counts += [np.count_nonzero(plane) for plane in painted]
+        if any(counts[slab]):
+            shadow |= painted.any(axis=0)
+            values = strokes[slab][painted].astype(np.int16)
+            labels |= {values[0], *np.unique(values[1:][values[1:] != values[:-1]])}
+            checksum = zlib.crc32(values.data, checksum)
+    across, depths = boxes.around(shadow), np.flatnonzero(counts)
+    if across is None:
+        return None, frozenset(), 0
+    inner = (slice(depths[0], depths[-1] + 1), across[1], across[2])
+    bounds = shifted(inner, start_of(frame))
+    checksum = zlib.crc32(np.array([*extent_of(bounds), *counts[inner[0]]], "<i8").data, checksum)
+    return bounds, frozenset(map(int, labels)), zlib.crc32(shadow[across].tobytes(), checksum)
