@@ -8,6 +8,9 @@ the node's own prior arc, 7 + step is the prior arc of the neighbour at that ste
 `ADDED` on come the arcs between layers, in pairs.
 """
 
+# Kernels widen their integers with NumPy's types, which Numba treats as plain ones.
+# mypy: disable-error-code="return-value, assignment"
+
 from typing import Any
 
 import numba

@@ -10,29 +10,30 @@ from scipy import ndimage, sparse
 from scipy.sparse import csgraph
 
 from .. import boxes
+from ..jobs import Job, part_of
 from .graph import NO_STEP, flat_steps
-from .tasks import SLAB, Task, by_slabs, part, where
+from .slabwise import SLAB, by_slabs, where
 
 FORWARD = (22, 16, 14)  # the steps along k, j and i
 
 
-def joined_core(squared: np.ndarray, toward: np.ndarray, deep: int) -> Task[np.ndarray]:
+def joined_core(squared: np.ndarray, toward: np.ndarray, deep: int) -> Job[np.ndarray]:
     """Return the core, and change `toward` so that every path ends in it.
 
     The core is the roots whose `squared` distance is at most `deep`, and the ridges between
     them. A separate piece that has no such root keeps its deepest voxel as a root.
     """
-    core = yield from part(
+    core = yield from part_of(
         by_slabs(lambda step, depth: (step == NO_STEP) & (depth <= deep), bool, toward, squared),
         0,
         0.05,
     )
-    basin, depths = yield from part(_number_roots(squared, toward, core), 0.05, 0.3)
+    basin, depths = yield from part_of(_number_roots(squared, toward, core), 0.05, 0.3)
     if depths.size > 2:
-        yield from part(_fill_basins(basin, squared, toward), 0.3, 0.6)
-        exits, steps = yield from part(_exits(basin, depths, squared), 0.6, 0.95)
+        yield from part_of(_fill_basins(basin, squared, toward), 0.3, 0.6)
+        exits, steps = yield from part_of(_exits(basin, depths, squared), 0.6, 0.95)
         _reverse_paths(toward, exits, steps)
-        ridge = yield from part(where(lambda c, step: c & (step != NO_STEP), core, toward), 1, 1)
+        ridge = yield from part_of(where(lambda c, step: c & (step != NO_STEP), core, toward), 1, 1)
         while ridge.size:
             core.ravel()[ridge] = True
             ahead = ridge + flat_steps(core.shape)[toward.ravel()[ridge]]
@@ -44,7 +45,7 @@ def joined_core(squared: np.ndarray, toward: np.ndarray, deep: int) -> Task[np.n
 
 def _number_roots(
     squared: np.ndarray, toward: np.ndarray, core: np.ndarray
-) -> Task[tuple[np.ndarray, np.ndarray]]:
+) -> Job[tuple[np.ndarray, np.ndarray]]:
     """Number each lump of core and each other root from 1, and return their depths too."""
     basin, depths, count = np.zeros(core.shape, np.int32), [np.zeros(1)], 0
     for slab in boxes.slabs(core.shape, SLAB // 2):
@@ -59,7 +60,7 @@ def _number_roots(
     return basin, np.concatenate(depths)
 
 
-def _fill_basins(basin: np.ndarray, squared: np.ndarray, toward: np.ndarray) -> Task[None]:
+def _fill_basins(basin: np.ndarray, squared: np.ndarray, toward: np.ndarray) -> Job[None]:
     """Give every voxel of the segment the number of the root at which its path ends."""
     steps, numbers = flat_steps(basin.shape), basin.ravel()
     for slab in boxes.slabs(basin.shape, SLAB // 4):
@@ -75,7 +76,7 @@ def _fill_basins(basin: np.ndarray, squared: np.ndarray, toward: np.ndarray) -> 
 
 def _exits(
     basin: np.ndarray, depths: np.ndarray, squared: np.ndarray
-) -> Task[tuple[np.ndarray, np.ndarray]]:
+) -> Job[tuple[np.ndarray, np.ndarray]]:
     """Return the voxel and the step by which each basin drains, along a deepest spanning tree."""
     steps, numbers, count = flat_steps(basin.shape), basin.ravel(), depths.size
 

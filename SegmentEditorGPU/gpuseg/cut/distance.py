@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..jobs import Job, part_of
+from .slabwise import by_slabs
 from .sweeps import Field, Sweeps
-from .tasks import Task, by_slabs, part
 
 
 @dataclass(frozen=True)
@@ -41,25 +42,25 @@ class Ruler:
         return int(distance**2 / self.unit * 1.0005)
 
 
-def signed_distance(sweeps: Sweeps, inside: np.ndarray, ruler: Ruler) -> Task[Field]:
+def signed_distance(sweeps: Sweeps, inside: np.ndarray, ruler: Ruler) -> Job[Field]:
     """Return each voxel's squared distance to the nearest on the other side, negative inside."""
     squared, spare = (sweeps.empty(inside.shape, np.int32) for _ in range(2))
     given = sweeps.put(inside.view(np.uint8))
-    yield from part(sweeps.run("start_distance", squared, given, ruler.far), 0, 0.1)
+    yield from part_of(sweeps.run("start_distance", squared, given, ruler.far), 0, 0.1)
     for axis, (reach, weight) in enumerate(zip(ruler.reach, ruler.weights, strict=True)):
         reach = min(reach, inside.shape[axis] - 1)
         if reach:
             spread = sweeps.run(
                 "spread_distance", spare, squared, axis, reach, weight, effort=1 + reach / 2
             )
-            yield from part(spread, 0.1 + 0.3 * axis, 0.4 + 0.3 * axis)
+            yield from part_of(spread, 0.1 + 0.3 * axis, 0.4 + 0.3 * axis)
             squared, spare = spare, squared
     return squared
 
 
-def dilated(sweeps: Sweeps, inside: np.ndarray, ruler: Ruler) -> Task[np.ndarray]:
+def dilated(sweeps: Sweeps, inside: np.ndarray, ruler: Ruler) -> Job[np.ndarray]:
     """Return the voxels within the ruler's limit of `inside`."""
     if not any(ruler.reach):
         return inside
     squared = sweeps.get((yield from signed_distance(sweeps, inside, ruler)))
-    return (yield from part(by_slabs(lambda value: value < ruler.far, bool, squared), 1, 1))
+    return (yield from part_of(by_slabs(lambda value: value < ruler.far, bool, squared), 1, 1))

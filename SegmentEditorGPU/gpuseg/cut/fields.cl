@@ -18,7 +18,6 @@
 #define RIGHT (i + 1 < width ? 1 : 0)
 
 #define NO_STEP 13  // a step has the code 9 (dk + 1) + 3 (dj + 1) + (di + 1)
-#define FREE 0
 
 DEVICE int magnitude(int value) { return value < 0 ? -value : value; }
 
@@ -192,13 +191,13 @@ KERNEL void weigh(SWEEP, GLOBAL i16* out, GLOBAL const u8* codes, GLOBAL const f
 
 // The random forest. A node is its feature (-1 at a leaf), its threshold or its chance in
 // 65536ths, and its two children.
-KERNEL void vote(SWEEP, GLOBAL u8* out, GLOBAL const u8* codes, GLOBAL const i8* state,
+KERNEL void vote(SWEEP, GLOBAL u8* out, GLOBAL const u8* codes, GLOBAL const int* squared,
                  GLOBAL const int* roots, GLOBAL const int* nodes, GLOBAL const int* levels,
-                 GLOBAL const u8* verdicts, int trees)
+                 GLOBAL const u8* verdicts, int trees, int limit)
 {
     LOCATE();
     int total = 0;
-    for (int tree = 0; tree < trees && state[voxel] == FREE; ++tree) {
+    for (int tree = 0; tree < trees && magnitude(squared[voxel]) <= limit; ++tree) {
         GLOBAL const int* node = nodes + 4 * roots[tree];
         for (int feature = node[0]; feature >= 0; feature = node[0]) {
             const int value = feature == 0 ? k : feature == 1 ? j : feature == 2 ? i

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..backends.cpu import fast_kernel, inline, kernel
-from .graph import FREE, NO_STEP, STEPS
+from .graph import NO_STEP, STEPS
 
 Array = np.ndarray
 
@@ -212,10 +212,10 @@ def point(
                     better = (there[n] < here[i]) & (along > best[i])
                     best[i] = along if better else best[i]
                     chosen[i] = code if better else chosen[i]
-            for i in range(width):
-                strength = hk[i] * hk[i] + hj[i] * hj[i] + hi[i] * hi[i]
-                rests = (here[i] >= far) | ((here[i] < 0) & (strength < calm * calm))
-                toward[k, j, i] = NO_STEP if rests else chosen[i]
+            for n in range(width):
+                strength = hk[n] * hk[n] + hj[n] * hj[n] + hi[n] * hi[n]
+                rests = (here[n] >= far) | ((here[n] < 0) & (strength < calm * calm))
+                toward[k, j, n] = NO_STEP if rests else chosen[n]
 
 
 @kernel
@@ -307,19 +307,20 @@ def vote(
     last: int,
     out: Array,
     codes: Array,
-    state: Array,
+    squared: Array,
     roots: Array,
     nodes: Array,
     levels: Array,
     verdicts: Array,
     trees: int,
+    limit: int,
 ) -> None:
     features = np.empty(3 + levels.size // 256, np.int32)
     for k in range(first, last):
         for j in range(out.shape[1]):
             for i in range(out.shape[2]):
                 total = 0
-                if state[k, j, i] == FREE:
+                if abs(squared[k, j, i]) <= limit:
                     features[0], features[1], features[2] = k, j, i
                     for n in range(3, features.size):
                         features[n] = levels[(n - 3) * 256 + codes[k, j, i]]

@@ -11,10 +11,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..jobs import Job, part_of
 from .distance import Ruler
 from .graph import STEPS
 from .sweeps import Field, Sweeps
-from .tasks import Task, part
 
 MU = 0.2
 CALM = 0.01  # a weaker flow marks the core; on the surface it is about 0.4
@@ -36,7 +36,7 @@ class _Grid:
 
 def flow_field(
     sweeps: Sweeps, squared: Field, spacing: Sequence[float], cycles: int = CYCLES
-) -> Task[list[Field]]:
+) -> Job[list[Field]]:
     """Return the flow along k, j and i for the segment in which `squared` is negative."""
     steps = [step / min(spacing) for step in spacing]
     grids = _grids(sweeps, squared.shape, steps)
@@ -44,31 +44,31 @@ def flow_field(
     components = []
     for axis in range(3):
         pose = sweeps.run("pose_flow", top.source, top.screen, squared, axis, *halves, effort=2)
-        yield from part(pose, axis / 3, axis / 3)
+        yield from part_of(pose, axis / 3, axis / 3)
         if axis == 0:
             for fine, coarse in itertools.pairwise(grids):
-                yield from part(_coarsen(sweeps, fine, fine.screen, coarse.screen), 0, 0)
+                yield from part_of(_coarsen(sweeps, fine, fine.screen, coarse.screen), 0, 0)
         flow = sweeps.zeros(squared.shape)
         for cycle in range(cycles if squared.shape[axis] > 1 else 0):
             done = (axis + cycle / cycles) / 3
-            yield from part(_cycle(sweeps, grids, flow), done, done + 1 / (3 * cycles))
+            yield from part_of(_cycle(sweeps, grids, flow), done, done + 1 / (3 * cycles))
         components.append(flow)
     return components
 
 
-def forest(sweeps: Sweeps, squared: Field, ruler: Ruler) -> Task[np.ndarray]:
+def forest(sweeps: Sweeps, squared: Field, ruler: Ruler) -> Job[np.ndarray]:
     """Return the step from each voxel to the neighbour that lies closest to the flow.
 
     Only neighbours deeper in the segment, or nearer to it, may be chosen. So no path cycles, stalls
     outside or leaves the segment. Voxels of the core, and those beyond the ruler, take no step.
     """
-    flow = yield from part(flow_field(sweeps, squared, ruler.spacing), 0, 0.85)
+    flow = yield from part_of(flow_field(sweeps, squared, ruler.spacing), 0, 0.85)
     directions = STEPS * ruler.spacing
     lengths = np.linalg.norm(directions, axis=1, keepdims=True)
     units = sweeps.put((directions / np.where(lengths, lengths, 1)).astype(np.float32).ravel())
     toward = sweeps.empty(squared.shape, np.uint8)
     choose = sweeps.run("point", toward, squared, *flow, units, ruler.far, CALM, effort=8)
-    yield from part(choose, 0.85, 1)
+    yield from part_of(choose, 0.85, 1)
     return sweeps.get(toward)
 
 
@@ -86,30 +86,30 @@ def _grids(sweeps: Sweeps, shape: tuple[int, ...], steps: list[float]) -> list[_
     return [grid, *_grids(sweeps, shape, steps)]
 
 
-def _cycle(sweeps: Sweeps, grids: list[_Grid], flow: Field) -> Task[None]:
+def _cycle(sweeps: Sweeps, grids: list[_Grid], flow: Field) -> Job[None]:
     """Improve `flow` by one V-cycle."""
     grid, *coarser = grids
     if not coarser:
         yield from _smooth(sweeps, grid, flow, (1.0, 1.0))
         return
-    yield from part(_smooth(sweeps, grid, flow, DAMPING), 0, 0.3)
-    yield from part(_relax(sweeps, grid, grid.spare, flow, 0.0), 0.3, 0.45)
-    yield from part(_coarsen(sweeps, grid, grid.spare, coarser[0].source), 0.45, 0.5)
+    yield from part_of(_smooth(sweeps, grid, flow, DAMPING), 0, 0.3)
+    yield from part_of(_relax(sweeps, grid, grid.spare, flow, 0.0), 0.3, 0.45)
+    yield from part_of(_coarsen(sweeps, grid, grid.spare, coarser[0].source), 0.45, 0.5)
     error = sweeps.zeros(coarser[0].source.shape)
-    yield from part(_cycle(sweeps, coarser, error), 0.5, 0.6)
-    yield from part(sweeps.run("correct", flow, error, *grid.halved, *error.shape), 0.6, 0.7)
-    yield from part(_smooth(sweeps, grid, flow, DAMPING), 0.7, 1)
+    yield from part_of(_cycle(sweeps, coarser, error), 0.5, 0.6)
+    yield from part_of(sweeps.run("correct", flow, error, *grid.halved, *error.shape), 0.6, 0.7)
+    yield from part_of(_smooth(sweeps, grid, flow, DAMPING), 0.7, 1)
 
 
-def _smooth(sweeps: Sweeps, grid: _Grid, flow: Field, damping: tuple[float, float]) -> Task[None]:
-    yield from part(_relax(sweeps, grid, grid.spare, flow, damping[0]), 0, 0.5)
-    yield from part(_relax(sweeps, grid, flow, grid.spare, damping[1]), 0.5, 1)
+def _smooth(sweeps: Sweeps, grid: _Grid, flow: Field, damping: tuple[float, float]) -> Job[None]:
+    yield from part_of(_relax(sweeps, grid, grid.spare, flow, damping[0]), 0, 0.5)
+    yield from part_of(_relax(sweeps, grid, flow, grid.spare, damping[1]), 0.5, 1)
 
 
-def _relax(sweeps: Sweeps, grid: _Grid, out: Field, flow: Field, damping: float) -> Task[None]:
+def _relax(sweeps: Sweeps, grid: _Grid, out: Field, flow: Field, damping: float) -> Job[None]:
     """Make a Jacobi sweep, or with a damping of 0 write the residual."""
     return sweeps.run("relax", out, flow, grid.source, grid.screen, *grid.coupling, damping)
 
 
-def _coarsen(sweeps: Sweeps, grid: _Grid, fine: Field, out: Field) -> Task[None]:
+def _coarsen(sweeps: Sweeps, grid: _Grid, fine: Field, out: Field) -> Job[None]:
     return sweeps.run("coarsen", out, fine, *grid.halved, *fine.shape, effort=4)

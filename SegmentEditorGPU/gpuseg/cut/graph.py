@@ -7,7 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from ..boxes import Box
-from .tasks import Task
+from ..jobs import Job
 
 IN, FREE, OUT = 1, 0, -1
 # A step to one of the 26 neighbours has the code 9·(dk + 1) + 3·(dj + 1) + (di + 1).
@@ -39,7 +39,7 @@ class Network(Protocol):
 
     layers: Sequence[Layer]
 
-    def build(self) -> Task[None]:
+    def build(self) -> Job[None]:
         """Make the nodes and the arcs within each layer."""
 
     def nodes(self, layer: int, voxels: np.ndarray) -> np.ndarray:
@@ -51,10 +51,10 @@ class Network(Protocol):
     def hold(self, nodes: np.ndarray, side: int) -> None:
         """Keep nodes on the side of the source (1) or of the sink (−1)."""
 
-    def solve(self) -> Task[None]:
+    def solve(self) -> Job[None]:
         """Raise the flow so far to a maximum."""
 
-    def inside(self, layer: int) -> Task[np.ndarray]:
+    def inside(self, layer: int) -> Job[np.ndarray]:
         """Return a layer's object, from the minimum cut with the fewest nodes at the source."""
 
 

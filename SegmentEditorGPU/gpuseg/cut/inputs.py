@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
+from ..jobs import finished
 from ..volume import Volume, as_numbers
 from .options import GvfCutOptions
-from .tasks import finish, where
+from .slabwise import where
 
 
 @dataclass(frozen=True)
@@ -23,7 +24,7 @@ class Pins:
     def of(cls, constraints: Any, volume: Volume) -> "Pins":
         """Check an array of pins, and keep a copy of what it pins."""
         array = volume.aligned(constraints, "constraints")
-        places = np.unravel_index(finish(where(lambda part: part != 0, array)), array.shape)
+        places = np.unravel_index(finished(where(lambda part: part != 0, array)), array.shape)
         values = array[places]
         if array.dtype.kind == "f" and not np.all(np.isfinite(values) & (values == values.round())):
             raise InputError(

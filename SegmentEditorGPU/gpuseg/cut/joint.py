@@ -10,18 +10,20 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..boxes import overlap
 from ..errors import InputError
+from ..jobs import Job, part_of
 from .graph import FREE, IN, NO_STEP, OUT, Layer, Network, flat_steps
 from .prior import Prior
-from .relations import Relation
-from .segments import common, indices_in, places_of, reboxed
+from .relations import Pairs, Relation, rivals
+from .segments import indices_in, places_of, reboxed
+from .slabwise import by_slabs, where
 from .sweeps import Sweeps
-from .tasks import Task, by_slabs, part, where
 
 
 def settle_demands(
     sweeps: Sweeps, layers: Sequence[Layer], relations: Sequence[Relation], *, hard: bool
-) -> Task[set[int]]:
+) -> Job[set[int]]:
     """Fix all that the fixed voxels demand, or raise InputError if that cannot be.
 
     Afterwards the fixed voxels alone are a legal answer, so the cut is finite. Return the labels
@@ -34,14 +36,14 @@ def settle_demands(
             pulling = where(
                 lambda s, step: (s == IN) & (step != NO_STEP), layer.state, layer.toward
             )
-            bent |= _pull(layers, relations, index, (yield from part(pulling, 0, 0)))
-        fixed.append((yield from part(by_slabs(lambda s: s == IN, bool, layer.state), 0, 0)))
+            bent |= _pull(layers, relations, index, (yield from part_of(pulling, 0, 0)))
+        fixed.append((yield from part_of(by_slabs(lambda s: s == IN, bool, layer.state), 0, 0)))
     stale = dict.fromkeys(relations)
     while stale:
         relation = next(iter(stale))
         del stale[relation]
         check = relation.unmet(sweeps, fixed[relation.first], fixed[relation.second])
-        demanded = yield from part(check, 0.5, 0.5)
+        demanded = yield from part_of(check, 0.5, 0.5)
         if not demanded.size:
             continue
         layer = layers[relation.second]
@@ -53,14 +55,14 @@ def settle_demands(
         layer.state.ravel()[demanded] = IN
         if hard:
             bent |= _pull(layers, relations, relation.second, demanded)
-        fixed[relation.second] = yield from part(
+        fixed[relation.second] = yield from part_of(
             by_slabs(lambda s: s == IN, bool, layer.state), 0.5, 0.5
         )
         stale.update((r, None) for r in relations if relation.second in (r.first, r.second))
     return bent
 
 
-def choose_sides(layers: Sequence[Layer], relations: Sequence[Relation]) -> Task[None]:
+def choose_sides(layers: Sequence[Layer], relations: Sequence[Relation]) -> Job[None]:
     """Set the layers' signs: equal for nested objects, and opposite for objects apart.
 
     Where no choice suits every pair, the pairs that share the most ground are served first.
@@ -71,9 +73,11 @@ def choose_sides(layers: Sequence[Layer], relations: Sequence[Relation]) -> Task
         if not relation.inside:
             pair = layers[relation.first], layers[relation.second]
             shared[relation] = 0
-            if box := common(pair[0].box, pair[1].box):
+            if box := overlap(pair[0].box, pair[1].box):
                 states = [reboxed(layer.state, layer.box, box) for layer in pair]
-                both = yield from part(where(lambda a, b: (a != OUT) & (b != OUT), *states), 0, 0)
+                both = yield from part_of(
+                    where(lambda a, b: (a != OUT) & (b != OUT), *states), 0, 0
+                )
                 shared[relation] = both.size
     groups = [[index] for index in range(len(layers))]
     for relation in sorted(relations, key=lambda relation: -shared[relation]):
@@ -88,17 +92,17 @@ def choose_sides(layers: Sequence[Layer], relations: Sequence[Relation]) -> Task
 
 def cut_together(
     sweeps: Sweeps, network: Network, relations: Sequence[Relation], priors: Sequence[Prior]
-) -> Task[tuple[list[np.ndarray], list[tuple[int, int]]]]:
+) -> Job[tuple[list[np.ndarray], list[tuple[int, int]]]]:
     """Return the objects, and the pairs of labels whose border could not be left to one cut."""
     layers, parted = network.layers, set()
     objects: list[np.ndarray] = [np.empty(0)] * len(layers)
     suspects = list(relations)
     for turn in itertools.count():
         start, stop = 1 - 0.3 / (turn or 0.3), 1 - 0.3 / (turn + 1)
-        yield from part(network.solve(), start, stop)
+        yield from part_of(network.solve(), start, stop)
         changed = set()
         for index in range(len(layers)):
-            inside = yield from part(network.inside(index), stop, stop)
+            inside = yield from part_of(network.inside(index), stop, stop)
             if not np.array_equal(inside, objects[index]):
                 objects[index] = inside
                 changed.add(index)
@@ -106,18 +110,23 @@ def cut_together(
         for relation in relations:
             if relation in suspects or changed & {relation.first, relation.second}:
                 check = relation.broken(sweeps, objects[relation.first], objects[relation.second])
-                pairs = yield from part(check, stop, stop)
+                pairs = yield from part_of(check, stop, stop)
                 if pairs[0].size:
                     broken[relation] = pairs
         suspects = list(broken)
         # The other relations may yet move the objects out of a dispute that no arc can settle.
         for relation in [r for r in broken if _fits(layers, r)] or broken:
-            if _enforce(network, relation, *broken[relation], priors):
+            if _enforce(network, relation, broken[relation], priors):
                 parted.add((layers[relation.first].label, layers[relation.second].label))
             yield stop
         if not broken:
             break
     return objects, sorted(parted)
+
+
+def expressible(layers: Sequence[Layer], relations: Sequence[Relation]) -> bool:
+    """Return whether one cut is sure to do, without rounds."""
+    return all(_fits(layers, relation) for relation in relations)
 
 
 def _fits(layers: Sequence[Layer], relation: Relation) -> bool:
@@ -132,12 +141,11 @@ def _states(layer: Layer, voxels: np.ndarray) -> np.ndarray:
 def _enforce(
     network: Network,
     relation: Relation,
-    asking: np.ndarray,
-    asked: np.ndarray,
+    pairs: Pairs,
     priors: Sequence[Prior],
 ) -> bool:
     """Forbid some broken pairs. Return whether that took a choice which may not be the best."""
-    a, b = relation.first, relation.second
+    (asking, asked), a, b = pairs, relation.first, relation.second
     first, second = network.layers[a], network.layers[b]
     drop_first, move_second = _states(second, asked) != FREE, _states(first, asking) != FREE
     open_ = ~drop_first & ~move_second
@@ -164,13 +172,12 @@ def _pull(
     """Fix the paths from some fixed voxels. Return the layer's label if one was barred."""
     layer, bent = layers[index], set()
     state, toward, steps = layer.state.ravel(), layer.toward.ravel(), flat_steps(layer.state.shape)
-    apart = [(r.first, r.second) for r in relations if not r.inside]
-    rivals = [layers[sum(pair) - index] for pair in apart if index in pair]
+    others = [layers[other] for other in rivals(relations, index)]
     while voxels.size:
         ahead = np.unique(voxels + steps[toward[voxels]])
         ahead = ahead[state[ahead] != IN]
         barred = state[ahead] == OUT
-        for rival in rivals:
+        for rival in others:
             barred |= _states(rival, indices_in(rival.box, places_of(layer.box, ahead))) == IN
         if barred.any():
             bent.add(layer.label)

@@ -8,9 +8,10 @@ import numpy as np
 
 from .. import boxes
 from ..backends import Backend
+from ..jobs import Job, part_of
 from . import arcs_cpu, balance_cpu, search_cpu
-from .graph import IN, Layer, flat_steps
-from .tasks import Task, by_slabs, part
+from .graph import FREE, IN, OUT, Layer, flat_steps
+from .slabwise import by_slabs, where
 
 NODE = np.dtype(
     [
@@ -91,26 +92,56 @@ class TileNetwork:
         self._clock = 0
         self._searched = False
 
-    def build(self) -> Task[None]:
+    def build(self) -> Job[None]:
         """Make the nodes and the arcs within each layer."""
         tiles = 0
         for layer in self.layers:
-            self._tilings.append((yield from part(_tiling(layer, tiles), 0, 0)))
+            self._tilings.append((yield from part_of(_tiling(layer, tiles), 0, 0)))
             tiles = self._tilings[-1].last
         self._graph = Arrays(
-            _aligned_nodes(64 * tiles),
-            np.empty(27 * tiles, np.int32),
-            *(np.zeros(tiles, np.int64) for _ in range(2)),
-            *(np.empty(64 * tiles, np.int32) for _ in range(3)),
-            *(np.empty(0, np.int32) for _ in range(3)),
-            self.strength,
+            nodes=_aligned_nodes(64 * tiles),
+            links=np.empty(27 * tiles, np.int32),
+            active=np.zeros(tiles, np.int64),
+            waiting=np.zeros(tiles, np.int64),
+            orphans=np.empty(64 * tiles, np.int32),
+            added_first=np.empty(64 * tiles, np.int32),
+            added_parent=np.empty(64 * tiles, np.int32),
+            added_next=np.empty(0, np.int32),
+            added_head=np.empty(0, np.int32),
+            added_room=np.empty(0, np.int32),
+            strength=self.strength,
         )
         for index, tiling in enumerate(self._tilings):
-            yield from part(self._fill(index), *np.divide((tiling.first, tiling.last), tiles or 1))
+            yield from part_of(
+                self._fill(index), *np.divide((tiling.first, tiling.last), tiles or 1)
+            )
         self._earlier = None
         others = np.empty(tiles, np.int64)
         for kernel in (search_cpu.plant, search_cpu.keep_frontier):
-            yield from part(self._in_chunks(kernel, 0, tiles, others), 1, 1)
+            yield from part_of(self._in_chunks(kernel, 0, tiles, others), 1, 1)
+
+    def narrow(self, layers: Sequence[Layer], strength: int) -> Job[bool]:
+        """Take over layers that differ only by fixing more voxels, or else return False.
+
+        The trees are kept, so the next search starts from just those voxels.
+        """
+        if (len(layers), strength) != (len(self.layers), self.strength):
+            return False
+        changes = []
+        for new, old in zip(layers, self.layers, strict=True):
+            same = new.gain is old.gain and new.weights is old.weights and new.toward is old.toward
+            if not same or new.sign != old.sign:
+                return False
+            changes.append((yield from where(np.not_equal, new.state, old.state)))
+            if (old.state.ravel()[changes[-1]] != FREE).any():
+                return False
+        # A hold may disturb any tree, so a search in narrow ranges cannot follow it.
+        self.layers, self._searched = layers, True
+        for index, (layer, voxels) in enumerate(zip(layers, changes, strict=True)):
+            for state in (IN, OUT):
+                fixed = voxels[layer.state.ravel()[voxels] == state]
+                self.hold(self.nodes(index, fixed), state * layer.sign)
+        return True
 
     def nodes(self, layer: int, voxels: np.ndarray) -> np.ndarray:
         """Return the nodes of free voxels, given as flat indices into the layer's box."""
@@ -134,41 +165,41 @@ class TileNetwork:
         """Keep nodes on the side of the source (1) or of the sink (−1)."""
         self._clock = search_cpu.hold(self._graph, nodes, side, self._clock)
 
-    def solve(self) -> Task[None]:
+    def solve(self) -> Job[None]:
         """Raise the flow so far to a maximum."""
         tiles = self._graph.active.size
         # Once the trees span the graph, only one search may touch them.
         widths = [tiles] if self._searched else _widths(tiles, self.backend.threads)
         self._searched = True
         for level, width in enumerate(widths if tiles else []):
-            yield from part(self._search(width), level / len(widths), (level + 1) / len(widths))
+            yield from part_of(self._search(width), level / len(widths), (level + 1) / len(widths))
 
-    def inside(self, layer: int) -> Task[np.ndarray]:
+    def inside(self, layer: int) -> Job[np.ndarray]:
         """Return a layer's object, from the minimum cut with the fewest nodes at the source."""
         tiling, state, sign = (
             self._tilings[layer],
             self.layers[layer].state,
             self.layers[layer].sign,
         )
-        out = yield from part(by_slabs(lambda fixed: fixed == IN, bool, state), 0, 0.2)
+        out = yield from part_of(by_slabs(lambda fixed: fixed == IN, bool, state), 0, 0.2)
         arguments = (tiling, state.ravel(), sign, out.ravel())
         read = self._in_chunks(arcs_cpu.read_cut, tiling.first, tiling.last, *arguments)
-        yield from part(read, 0.2, 1)
+        yield from part_of(read, 0.2, 1)
         return out
 
-    def _fill(self, index: int) -> Task[None]:
+    def _fill(self, index: int) -> Job[None]:
         layer, tiling = self.layers[index], self._tilings[index]
         arrays = (layer.state, layer.gain, layer.weights, layer.toward, flat_steps(tiling.shape))
         terms = (*(array.ravel() for array in arrays), layer.sign)
         fill = self._in_chunks(arcs_cpu.fill, tiling.first, tiling.last, tiling, terms)
-        yield from part(fill, 0, 0.8)
+        yield from part_of(fill, 0, 0.8)
         for first in range(tiling.first, tiling.last, 16 * CHUNK):
             arcs_cpu.find_followers(self._graph, first, min(first + 16 * CHUNK, tiling.last))
             yield 0.8
         if self._earlier is not None:
-            yield from part(self._inherit(index, self._earlier), 0.8, 1)
+            yield from part_of(self._inherit(index, self._earlier), 0.8, 1)
         for shift, sweeps in PASSES:
-            yield from part(self._balance(tiling, shift, sweeps), 1, 1)
+            yield from part_of(self._balance(tiling, shift, sweeps), 1, 1)
 
     def _balance(self, tiling: Tiling, shift: int, sweeps: int) -> Iterator[float]:
         def level(corner: np.ndarray) -> None:
@@ -181,7 +212,7 @@ class TileNetwork:
         corners = np.transpose(np.unravel_index(used, lattice)) * size - shift + 1
         return self.backend.rounds(level, list(np.ascontiguousarray(corners)), 4)
 
-    def _inherit(self, index: int, earlier: "TileNetwork") -> Task[None]:
+    def _inherit(self, index: int, earlier: "TileNetwork") -> Job[None]:
         layer, tiling = self.layers[index], self._tilings[index]
         for old, old_tiling in zip(earlier.layers, earlier._tilings, strict=True):
             if (old.label, old.sign) != (layer.label, layer.sign):
@@ -199,7 +230,7 @@ class TileNetwork:
 
     def _in_chunks(
         self, kernel: Callable[..., None], first: int, last: int, *arguments: object
-    ) -> Task[None]:
+    ) -> Job[None]:
         def run(start: int) -> None:
             kernel(self._graph, start, min(start + 2 * CHUNK, last), *arguments)
 
@@ -209,7 +240,7 @@ class TileNetwork:
             self.backend.map(run, starts[done : done + batch])
             yield min((done + batch) / len(starts), 1)
 
-    def _search(self, width: int) -> Task[None]:
+    def _search(self, width: int) -> Job[None]:
         graph, start = self._graph, self._clock
 
         def advance(search: _Search) -> None:
@@ -224,8 +255,8 @@ class TileNetwork:
         while pending:
             self.backend.map(advance, pending[:batch])
             pending = [search for search in pending[:batch] if search.tile >= 0] + pending[batch:]
+            self._clock = max(search.clock for search in searches)
             yield 1 - len(pending) / len(searches)
-        self._clock = max(search.clock for search in searches)
         self.augmentations += sum(search.clock - start for search in searches)
 
 
@@ -244,7 +275,7 @@ def _aligned_nodes(count: int) -> np.ndarray:
     return raw[start : start + count * NODE.itemsize].view(NODE)
 
 
-def _tiling(layer: Layer, first: int) -> Task[Tiling]:
+def _tiling(layer: Layer, first: int) -> Job[Tiling]:
     """Number the tiles along a Z-curve, so that any range of them is a compact lump."""
     shape = layer.state.shape
     lead = np.array([4 + side.start % 4 for side in layer.box])

@@ -9,8 +9,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
+from ..jobs import Job
 from .graph import FREE, HARD, HELD, IN, NO_STEP, OUT, Layer, flat_steps
-from .tasks import Task
 
 Arcs = tuple[np.ndarray, np.ndarray, np.ndarray]  # tails, heads, capacities
 
@@ -53,7 +53,7 @@ class ScipyNetwork:
         self._new: list[Arcs] = []
         self._reached = np.zeros(self._sink + 1, bool)
 
-    def build(self) -> Task[None]:
+    def build(self) -> Job[None]:
         """Make the nodes and the arcs within each layer."""
         for layer, start in zip(self.layers, self._starts, strict=False):
             excess, faces, prior = explicit(layer, self.strength)
@@ -76,7 +76,7 @@ class ScipyNetwork:
         """Keep nodes on the side of the source (1) or of the sink (−1)."""
         self._to_terminal(nodes, side, np.full(nodes.size, HELD))
 
-    def solve(self) -> Task[None]:
+    def solve(self) -> Job[None]:
         """Raise the flow so far to a maximum."""
         if self._new:
             tails, heads, rooms = _joined(self._new)
@@ -94,7 +94,7 @@ class ScipyNetwork:
         self._reached[:] = False
         self._reached[found] = True
 
-    def inside(self, layer: int) -> Task[np.ndarray]:
+    def inside(self, layer: int) -> Job[np.ndarray]:
         """Return a layer's object, from the minimum cut with the fewest nodes at the source."""
         out = self.layers[layer].state == IN
         reached = self._reached[self._starts[layer] : self._starts[layer + 1]]

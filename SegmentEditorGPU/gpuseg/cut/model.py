@@ -11,27 +11,32 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import ndimage
 
 from .. import boxes
 from ..appearance import Appearance
 from ..appearance.palette import Palette
-from ..boxes import Box
+from ..boxes import Box, start_of
+from ..jobs import Job, part_of
 from ..stored import reading
 from ..volume import Volume
 from .options import GvfCutOptions
-from .segments import joined, members, object_mask, places_of, start_of
-from .tasks import SLAB, Task, part, shares
+from .segments import joined, members, object_mask, places_of
+from .slabwise import SLAB, shares
 from .trees import Trees
 
 VERSION = 1
 SAMPLES = 16_000  # for one object; fewer for a small one
 PROBES = 12  # looks around each sample
 REFITS = 6
+BANDWIDTH = 3.0  # of the histograms' smoothing, in levels of 256
+RARE, UNSEEN = 3e-5, 1e-4  # the least density inside and outside: what is new is rather outside
 SCALE_PER_THICKNESS = 0.4
 LARGEST_SCALE = 10.0  # mm
-BLUR = 0.4  # in the finest spacing
+BLURS = (0.1, 0.4)  # in the finest spacing: none, unless the histograms overlap without it
+DISTINCT = 0.1  # an overlap below this needs no blur
 SPREAD = 0.9  # of the samples about the surface, in the object's scale
-DOUBT = 0.5  # of the probes about their sample, likewise
+DOUBT = 0.4  # of the probes about their sample, likewise
 FENCE = 6  # interquartile ranges of the object that the window may reach beyond its quartiles
 
 
@@ -52,6 +57,11 @@ class Look:
         """How far, in mm, a rough outline of such an object is taken to stray."""
         return _scale(self.thickness)
 
+    @property
+    def overlap(self) -> float:
+        """The share of the two histograms that coincides: 0 if the look alone separates them."""
+        return _overlap(self.appearance)
+
     def evidence(self) -> np.ndarray:
         """Return log P(code | inside) − log P(code | outside) for each code."""
         return _evidence(self.appearance)
@@ -64,11 +74,15 @@ class CutModel:
     labels: tuple[int, ...]
     looks: tuple[Look, ...]
 
+    @property
+    def has_trees(self) -> bool:
+        """Whether it was learned with the random forest."""
+        return any(look.trees is not None for look in self.looks)
+
     def suits(self, objects: Mapping[int, tuple[int, ...]], options: GvfCutOptions) -> bool:
         """Return whether it knows these objects, by the options' data term."""
-        forest = options.data_term == "forest"
-        known = {(n.label, n.members) for n in self.looks if (n.trees is not None) == forest}
-        return set(objects.items()) <= known
+        known = {(look.label, look.members) for look in self.looks}
+        return set(objects.items()) <= known and self.has_trees == (options.data_term == "forest")
 
     def look(self, label: int) -> Look:
         """Return one object's model."""
@@ -95,7 +109,7 @@ def learn(
     bounds: Mapping[int, Box],
     background: int | None,
     options: GvfCutOptions,
-) -> Task[CutModel]:
+) -> Job[CutModel]:
     """Learn from the rough segments, given the box around each."""
     objects = members([label for label in bounds if label != background], options)
     looks = []
@@ -103,8 +117,8 @@ def learn(
         objects.items(), shares([1] * len(objects), 0, 1), strict=True
     ):
         box = joined(bounds[n] for n in labels)
-        task = _learn_look(volume, rough, label, labels, box, options.data_term == "forest")
-        looks.append((yield from part(task, *share)))
+        job = _learn_look(volume, rough, label, labels, box, options.data_term == "forest")
+        looks.append((yield from part_of(job, *share)))
     return CutModel(tuple(sorted(bounds)), tuple(looks))
 
 
@@ -121,10 +135,10 @@ def _scale(thickness: float) -> float:
 
 def _learn_look(
     volume: Volume, rough: np.ndarray, label: int, labels: tuple[int, ...], tight: Box, forest: bool
-) -> Task[Look]:
+) -> Job[Look]:
     box = boxes.grown(tight, 1, volume.shape)
-    inside = yield from part(object_mask(rough, labels, None, box), 0, 0.1)
-    surface, thickness, area = yield from part(_measure(inside, volume), 0.1, 0.4)
+    inside = yield from part_of(object_mask(rough, labels, None, box), 0, 0.1)
+    surface, thickness, area = yield from part_of(_measure(inside, volume), 0.1, 0.4)
     # Drawn in the segment's own frame, so that a crop of the image gives the same model.
     random = np.random.default_rng(0)
     count = min(SAMPLES, 500 + 4 * surface.size)
@@ -146,16 +160,18 @@ def _learn_look(
         yield 0.5
     chance = (votes + own + 0.25) / (PROBES + 1.5)
     voxels = np.ravel_multi_index(tuple(places.T), volume.shape)
-    palette = _palette(volume, voxels, own)
-    codes = palette.codes_at(volume, voxels)
-    yield 0.7
-    share = own.astype(float)
-    appearance = _appearance(palette, codes, share, thickness)
-    for _ in range(REFITS):
-        odds = np.exp(_evidence(appearance))[codes] * chance / (1 - chance)
-        share = odds / (1 + odds)
+    windowed = _palette(volume, voxels, own)
+    for blur in BLURS:
+        palette = dataclasses.replace(windowed, sigma=blur * volume.finest)
+        codes, share = palette.codes_at(volume, voxels), own.astype(float)
         appearance = _appearance(palette, codes, share, thickness)
+        for _ in range(REFITS):
+            odds = np.exp(_evidence(appearance))[codes] * chance / (1 - chance)
+            share = odds / (1 + odds)
+            appearance = _appearance(palette, codes, share, thickness)
         yield 0.8
+        if _overlap(appearance) < DISTINCT:
+            break
     axis = np.argmin(np.where(last > 0, volume.spacing, np.inf) - 1e-9 * np.arange(3))
     places[:, axis] += np.where(places[:, axis] > 0, -1, min(last[axis], 1))
     beside = palette.codes_at(volume, np.ravel_multi_index(tuple(places.T), volume.shape))
@@ -165,15 +181,15 @@ def _learn_look(
     if forest:
         local = np.transpose(np.unravel_index(voxels, volume.shape)) - start_of(tight)
         growing = Trees.grow(local, tight, palette.levels.T[codes], share > 0.5)
-        trees = yield from part(growing, 0.9, 1)
+        trees = yield from part_of(growing, 0.9, 1)
     return Look(label, labels, thickness, area, appearance, contrast, trees)
 
 
-def _measure(inside: np.ndarray, volume: Volume) -> Task[tuple[np.ndarray, float, float]]:
+def _measure(inside: np.ndarray, volume: Volume) -> Job[tuple[np.ndarray, float, float]]:
     """Return a voxel beside each face of the surface, the thickness and the area."""
     found, faces, voxels = [], np.zeros(3), 0
     for slab in boxes.slabs(inside.shape, SLAB // 2):
-        voxels += np.count_nonzero(inside[slab])
+        voxels += int(np.count_nonzero(inside[slab]))
         for axis in range(3):
             block = inside[slab.start : slab.stop + (axis == 0)]
             changes = np.zeros(block.shape, bool)
@@ -186,14 +202,13 @@ def _measure(inside: np.ndarray, volume: Volume) -> Task[tuple[np.ndarray, float
     # A ball's staircase is 1.5 times its area, and a disc's 4/π times its outline.
     staircase, axes = (1.5, 3) if min(volume.shape) > 1 else (4 / np.pi, 2)
     area = float((faces / volume.spacing).sum() / staircase)  # in voxel volumes for each mm
-    return np.concatenate(found), axes * int(voxels) / area, area * float(np.prod(volume.spacing))
+    return np.concatenate(found), axes * voxels / area, area * float(np.prod(volume.spacing))
 
 
 def _palette(volume: Volume, voxels: np.ndarray, own: np.ndarray) -> Palette:
     """Learn the shared palette, and spend its levels on the object rather than on bone or air."""
     groups = [group for group in (np.flatnonzero(~own), np.flatnonzero(own)) if group.size]
     palette = Palette.learn(volume, voxels, groups)
-    palette = dataclasses.replace(palette, sigma=BLUR * volume.finest)
     values = volume.channels[0][np.unravel_index(voxels[own], volume.shape)].astype(float)
     values = values[np.isfinite(values)]
     if len(palette.windows) > 1 or not values.size:
@@ -212,8 +227,19 @@ def _appearance(palette: Palette, codes: np.ndarray, share: np.ndarray, size: fl
 
 
 def _evidence(appearance: Appearance) -> np.ndarray:
-    outside, inside = appearance.likelihood(background=0).T
-    return np.log(inside / outside)
+    """Smooth with short tails: there are samples enough, and long ones would blur the classes."""
+    bits = appearance.palette.bits
+    widths = [max(BANDWIDTH * 2.0 ** (count - 8), 0.4) for count in bits]
+    outside, inside = (
+        ndimage.gaussian_filter(np.reshape(row, [1 << n for n in bits]) / sum(row), widths).ravel()
+        for row in appearance.counts
+    )
+    return np.log((inside + RARE) / (outside + UNSEEN))
+
+
+def _overlap(appearance: Appearance) -> float:
+    outside, inside = (np.divide(row, sum(row)) for row in appearance.counts)
+    return float(np.where(_evidence(appearance) > 0, outside, inside).sum())
 
 
 def _read(stored: Mapping[str, Any]) -> Look:

@@ -7,14 +7,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from .. import boxes
-from ..boxes import Box
+from ..boxes import Box, shape_of
 from ..errors import InputError
 from ..volume import Volume
 from .distance import Ruler
 from .inputs import Pins
 from .model import CutModel, Look
 from .options import GvfCutOptions
-from .segments import indices_in, joined, shape_of
+from .segments import around_places, indices_in, joined
 from .terms import Given, default_distance
 
 # Bytes, from the sizes of the arrays: for each voxel of every box, for each voxel of the box
@@ -76,7 +76,7 @@ def plans_for(
         tight = joined(bounds[n] for n in labels)
         box = boxes.grown(tight, np.add(ruler.reach, 1), volume.shape)
         if (own := pins.places[np.isin(pins.values, labels)]).size:
-            pinned = boxes.between(own.min(axis=0), own.max(axis=0) + 1)
+            pinned = around_places(own)
             box = joined([box, boxes.grown(pinned, 1, volume.shape)])
         flow = options.prior_strength > 0 or greatest is not None
         plans[label] = Plan(look, tight, box, distance, ruler, flow)

@@ -5,12 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..boxes import Box
+from ..jobs import Job, part_of
 from .core import joined_core
 from .distance import Ruler, signed_distance
 from .flow import forest
 from .graph import NO_STEP
+from .slabwise import by_slabs
 from .sweeps import Sweeps
-from .tasks import Task, by_slabs, part
 
 
 @dataclass(eq=False)
@@ -25,17 +26,22 @@ class Prior:
     toward: np.ndarray  # the code of each voxel's step along the flow
     core: np.ndarray | None  # None if the flow was not needed
 
+    @property
+    def limit(self) -> int:
+        """The ruler's largest value within the search distance."""
+        return self.ruler.squared(self.distance)
+
 
 def prior_of(
     sweeps: Sweeps, box: Box, rough: np.ndarray, distance: float, ruler: Ruler, *, flow: bool
-) -> Task[Prior]:
+) -> Job[Prior]:
     """Measure a rough object, and with `flow` grow its forest."""
-    field = yield from part(signed_distance(sweeps, rough, ruler), 0, 0.15 if flow else 1)
+    field = yield from part_of(signed_distance(sweeps, rough, ruler), 0, 0.15 if flow else 1)
     squared = sweeps.get(field)
     if not flow:
-        still = yield from part(by_slabs(lambda _: NO_STEP, np.uint8, rough), 1, 1)
+        still = yield from part_of(by_slabs(lambda _: NO_STEP, np.uint8, rough), 1, 1)
         return Prior(box, rough, distance, ruler, squared, still, None)
-    toward = yield from part(forest(sweeps, field, ruler), 0.15, 0.8)
+    toward = yield from part_of(forest(sweeps, field, ruler), 0.15, 0.8)
     del field
     deepest = 0
     for plane in squared:
@@ -43,5 +49,5 @@ def prior_of(
         yield 0.8
     # A root that is shallower may be an error of the rough segment, so it is not kept by force.
     deep = min(max(-ruler.squared(distance / 2) - 1, deepest), -1)
-    core = yield from part(joined_core(squared, toward, deep), 0.8, 1)
+    core = yield from part_of(joined_core(squared, toward, deep), 0.8, 1)
     return Prior(box, rough, distance, ruler, squared, toward, core)

@@ -9,13 +9,14 @@ import numpy as np
 from scipy import spatial
 
 from .. import boxes
-from ..boxes import Box
+from ..boxes import Box, overlap
+from ..jobs import Job, part_of
 from .distance import Ruler, dilated
 from .options import GvfCutOptions
 from .prior import Prior
-from .segments import common, indices_in, places_of, reboxed
+from .segments import around_places, indices_in, places_of, reboxed
+from .slabwise import by_slabs, where
 from .sweeps import Sweeps
-from .tasks import Task, by_slabs, part, where
 
 Pairs = tuple[np.ndarray, np.ndarray]
 QUERIES = 4096  # of a k-d tree, between two looks at the clock
@@ -33,13 +34,13 @@ class Relation(ABC):
     complaint: str  # for the user, if the relation cannot hold
 
     @abstractmethod
-    def broken(self, sweeps: Sweeps, first: np.ndarray, second: np.ndarray) -> Task[Pairs]:
+    def broken(self, sweeps: Sweeps, first: np.ndarray, second: np.ndarray) -> Job[Pairs]:
         """Return pairs of flat indices, into each object's box, whose demand is not met.
 
         Every voxel of such a pair is named at least once. −1 lies outside the second box.
         """
 
-    def unmet(self, sweeps: Sweeps, first: np.ndarray, second: np.ndarray) -> Task[np.ndarray]:
+    def unmet(self, sweeps: Sweeps, first: np.ndarray, second: np.ndarray) -> Job[np.ndarray]:
         """Return only the second of each broken pair."""
         return (yield from self.broken(sweeps, first, second))[1]
 
@@ -51,25 +52,25 @@ class LeastGap(Relation):
     ruler: Ruler
     region: Box  # where the two can meet
 
-    def unmet(self, sweeps: Sweeps, first: np.ndarray, second: np.ndarray) -> Task[np.ndarray]:
-        asking, refusing = yield from part(self._sides(first, second), 0, 0.1)
-        heads = yield from part(self._near(sweeps, asking, refusing), 0.1, 1)
+    def unmet(self, sweeps: Sweeps, first: np.ndarray, second: np.ndarray) -> Job[np.ndarray]:
+        asking, refusing = yield from part_of(self._sides(first, second), 0, 0.1)
+        heads = yield from part_of(self._near(sweeps, asking, refusing), 0.1, 1)
         return indices_in(self.second_box, heads)
 
-    def broken(self, sweeps: Sweeps, first: np.ndarray, second: np.ndarray) -> Task[Pairs]:
-        asking, refusing = yield from part(self._sides(first, second), 0, 0.1)
-        tails = heads = yield from part(self._near(sweeps, asking, refusing), 0.1, 0.5)
+    def broken(self, sweeps: Sweeps, first: np.ndarray, second: np.ndarray) -> Job[Pairs]:
+        asking, refusing = yield from part_of(self._sides(first, second), 0, 0.1)
+        tails = heads = yield from part_of(self._near(sweeps, asking, refusing), 0.1, 0.5)
         if len(heads) and any(self.ruler.reach):
             # Only the surroundings of what was found need to be measured a second time.
-            found = boxes.between(heads.min(axis=0), heads.max(axis=0) + 1)
-            nearby = common(boxes.grown(found, self.ruler.reach, _stop(self.region)), self.region)
-            tails = yield from part(self._near(sweeps, refusing, asking, nearby), 0.5, 0.8)
-            to_heads = yield from part(self._nearest(heads, tails), 0.8, 0.9)
-            to_tails = yield from part(self._nearest(tails, heads), 0.9, 1)
+            found = around_places(heads)
+            nearby = overlap(boxes.grown(found, self.ruler.reach, _stop(self.region)), self.region)
+            tails = yield from part_of(self._near(sweeps, refusing, asking, nearby), 0.5, 0.8)
+            to_heads = yield from part_of(self._nearest(heads, tails), 0.8, 0.9)
+            to_tails = yield from part_of(self._nearest(tails, heads), 0.9, 1)
             tails, heads = np.concatenate([tails, to_heads]), np.concatenate([to_tails, heads])
         return indices_in(self.first_box, tails), indices_in(self.second_box, heads)
 
-    def _sides(self, first: np.ndarray, second: np.ndarray) -> Task[tuple[np.ndarray, np.ndarray]]:
+    def _sides(self, first: np.ndarray, second: np.ndarray) -> Job[tuple[np.ndarray, np.ndarray]]:
         """Return, on the region, the voxels that make demands and those that would refuse them."""
         other = reboxed(second, self.second_box, self.region)
         refusing = (yield from by_slabs(np.logical_not, bool, other)) if self.inside else other
@@ -77,14 +78,14 @@ class LeastGap(Relation):
 
     def _near(
         self, sweeps: Sweeps, sources: np.ndarray, wanted: np.ndarray, box: Box | None = None
-    ) -> Task[np.ndarray]:
+    ) -> Job[np.ndarray]:
         """Return the places of the wanted voxels within the gap of a source."""
         box = box or self.region
         sources, wanted = (reboxed(array, self.region, box) for array in (sources, wanted))
-        near = yield from part(dilated(sweeps, sources, self.ruler), 0, 0.9)
-        return places_of(box, (yield from part(where(np.logical_and, near, wanted), 0.9, 1)))
+        near = yield from part_of(dilated(sweeps, sources, self.ruler), 0, 0.9)
+        return places_of(box, (yield from part_of(where(np.logical_and, near, wanted), 0.9, 1)))
 
-    def _nearest(self, places: np.ndarray, among: np.ndarray) -> Task[np.ndarray]:
+    def _nearest(self, places: np.ndarray, among: np.ndarray) -> Job[np.ndarray]:
         """Return the nearest of some other places to each."""
         scale = np.sqrt(self.ruler.weights)
         tree = spatial.KDTree(among * scale, balanced_tree=False)
@@ -101,7 +102,7 @@ class GreatestGap(Relation):
 
     anchors: np.ndarray  # on the outer object's box: 1 + a flat index, or 0 if none is in reach
 
-    def broken(self, sweeps: Sweeps, first: np.ndarray, second: np.ndarray) -> Task[Pairs]:
+    def broken(self, sweeps: Sweeps, first: np.ndarray, second: np.ndarray) -> Job[Pairs]:
         def lacking(outer: np.ndarray, anchors: np.ndarray) -> np.ndarray:
             return outer & ((anchors == 0) | ~second.ravel()[anchors - 1])
 
@@ -111,7 +112,7 @@ class GreatestGap(Relation):
 
 def relations_of(
     sweeps: Sweeps, priors: dict[int, Prior], options: GvfCutOptions, shape: Sequence[int]
-) -> Task[list[Relation]]:
+) -> Job[list[Relation]]:
     """Return the relations among the objects, of which the inner ones come first."""
     relations: list[Relation] = []
     around = {label: options.around(label) for label in priors}
@@ -124,7 +125,7 @@ def relations_of(
         # With one gap for all, the other pairs follow from the direct ones.
         if direct or options.min_gaps:
             ruler = Ruler(prior.ruler.spacing, gap)
-            meeting = prior.box if nested else common(_grown(prior.box, ruler, shape), rival.box)
+            meeting = prior.box if nested else overlap(_grown(prior.box, ruler, shape), rival.box)
             if meeting is not None:
                 how = f"nested with a gap of {gap:g} mm" if nested else f"{gap:g} mm apart"
                 complaint = f"{both} cannot be kept {how}. Lower the least gap"
@@ -142,6 +143,12 @@ def relations_of(
     return relations
 
 
+def rivals(relations: Sequence[Relation], index: int) -> list[int]:
+    """Return the objects that one is kept apart from."""
+    pairs = [(relation.first, relation.second) for relation in relations if not relation.inside]
+    return [sum(pair) - index for pair in pairs if index in pair]
+
+
 def _stop(box: Box) -> list[int]:
     return [side.stop for side in box]
 
@@ -150,7 +157,7 @@ def _grown(box: Box, ruler: Ruler, shape: Sequence[int]) -> Box:
     return boxes.grown(box, ruler.reach, shape)
 
 
-def _anchors(sweeps: Sweeps, inner: Prior, gap: float) -> Task[np.ndarray]:
+def _anchors(sweeps: Sweeps, inner: Prior, gap: float) -> Job[np.ndarray]:
     ruler, anchors = inner.ruler, sweeps.empty(inner.squared.shape, np.int32)
     fields = sweeps.put(inner.squared), sweeps.put(inner.toward)
     limits = ruler.far, ruler.squared(gap)

@@ -6,6 +6,9 @@ wait for a wider search. Every arc with room from the source's tree to a node ou
 end that is active or waiting, so the flow is a maximum when none is.
 """
 
+# Kernels widen their integers with NumPy's types, which Numba treats as plain ones.
+# mypy: disable-error-code="return-value, assignment"
+
 import numpy as np
 
 from ..backends.cpu import lean_kernel

@@ -6,10 +6,11 @@ import numpy as np
 from scipy import ndimage
 
 from .. import boxes
-from ..boxes import Box
+from ..boxes import Box, overlap, shape_of, shifted, start_of, within
+from ..jobs import Job
 from ..strokes import ranks_of
 from .options import GvfCutOptions
-from .tasks import SLAB, Task, by_slabs
+from .slabwise import SLAB, by_slabs
 
 
 def members(labels: Iterable[int], options: GvfCutOptions) -> dict[int, tuple[int, ...]]:
@@ -24,7 +25,7 @@ def members(labels: Iterable[int], options: GvfCutOptions) -> dict[int, tuple[in
     }
 
 
-def bounds(rough: np.ndarray, labels: Sequence[int]) -> Task[dict[int, Box]]:
+def bounds(rough: np.ndarray, labels: Sequence[int]) -> Job[dict[int, Box]]:
     """Return the box around each of the labels that `rough` holds, all of which must be named."""
     found: dict[int, Box] = {}
     for slab in boxes.slabs(rough.shape, SLAB // 2):
@@ -35,14 +36,14 @@ def bounds(rough: np.ndarray, labels: Sequence[int]) -> Task[dict[int, Box]]:
             corner = start_of(used) + np.array([slab.start, 0, 0])
             for label, box in zip(names, ndimage.find_objects(ranks), strict=False):
                 if box is not None:
-                    found[label] = joined([moved(box, corner), found.get(label)])
+                    found[label] = joined([shifted(box, corner), found.get(label)])
         yield slab.stop / len(rough)
     return found
 
 
 def object_mask(
     rough: np.ndarray, labels: Sequence[int], mask: np.ndarray | None, box: Box
-) -> Task[np.ndarray]:
+) -> Job[np.ndarray]:
     """Return the voxels of a box that have one of `labels`, and that the mask allows."""
 
     def chosen(part: np.ndarray, allowed: np.ndarray | None = None) -> np.ndarray:
@@ -59,44 +60,27 @@ def joined(parts: Iterable[Box | None]) -> Box:
     return boxes.between(given[..., 0].min(axis=0), given[..., 1].max(axis=0))
 
 
-def common(first: Box, second: Box) -> Box | None:
-    """Return the voxels that two boxes share."""
-    pairs = list(zip(first, second, strict=True))
-    start, stop = [max(a.start, b.start) for a, b in pairs], [min(a.stop, b.stop) for a, b in pairs]
-    return boxes.between(start, stop) if all(map(int.__lt__, start, stop)) else None
-
-
-def start_of(box: Box) -> np.ndarray:
-    """Return a box's first voxel."""
-    return np.array([side.start for side in box])
-
-
-def shape_of(box: Box) -> tuple[int, ...]:
-    """Return a box's size."""
-    return tuple(side.stop - side.start for side in box)
-
-
-def moved(box: Box, offset: np.ndarray) -> Box:
-    """Return a box shifted by `offset`."""
-    return boxes.between(start_of(box) + offset, start_of(box) + offset + shape_of(box))
+def around_places(places: np.ndarray) -> Box:
+    """Return the smallest box around some rows of (k, j, i)."""
+    return boxes.between(places.min(axis=0), places.max(axis=0) + 1)
 
 
 def reboxed(array: np.ndarray, box: Box, target: Box) -> np.ndarray:
     """Return an array on `box` as one on `target`, with 0 where it has no values."""
-    shared = common(box, target)
+    shared = overlap(box, target)
     if shared == target:
-        return array[moved(target, -start_of(box))]
+        return array[within(target, box)]
     out = np.zeros(shape_of(target), array.dtype)
     if shared is not None:
-        out[moved(shared, -start_of(target))] = array[moved(shared, -start_of(box))]
+        out[within(shared, target)] = array[within(shared, box)]
     return out
 
 
 def indices_in(box: Box, places: np.ndarray) -> np.ndarray:
     """Return the flat index in a box of each row (k, j, i) of the image, or −1 outside it."""
     local, shape = places - start_of(box), shape_of(box)
-    within = ((local >= 0) & (local < shape)).all(axis=1)
-    return np.where(within, local @ [shape[1] * shape[2], shape[2], 1], -1)
+    held = ((local >= 0) & (local < shape)).all(axis=1)
+    return np.where(held, local @ [shape[1] * shape[2], shape[2], 1], -1)
 
 
 def places_of(box: Box, voxels: np.ndarray) -> np.ndarray:

@@ -1,29 +1,27 @@
 """The public function and solver of the GVF-prior cut."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import boxes
 from ..backends import has_numba
 from ..boxes import Box
 from ..errors import InputError
-from ..memory import require_memory
+from ..jobs import Job, finished, part_of
+from ..memory import NotEnoughMemoryError, require_memory
 from ..solver import Progress, Solver, solve
 from ..strokes import Edit
 from . import joint, outcome, segments, terms
-from .graph import Layer, Network
+from .cavities import fill_cavities
+from .graph import HARD, Network
 from .inputs import NO_PINS, Pins, check_named_segments, checked_probability
-from .maxflow_scipy import ScipyNetwork
 from .model import CutModel, learn
 from .options import GvfCutOptions
 from .plan import Plan, bytes_needed, plans_for
-from .prior import Prior, prior_of
-from .relations import Relation, relations_of
-from .sweeps import Sweeps
-from .tasks import Task, finish, part, shares
+from .problem import Poser, Problem
+from .trees import require_scikit_learn
 
 if TYPE_CHECKING:
     from .maxflow import TileNetwork
@@ -33,7 +31,8 @@ class GvfCut(Solver[GvfCutOptions, CutModel]):
     """A cut that can be watched, corrected and stopped. `set_seeds` takes the rough segments.
 
     In the rough segments, 0 and `background` are simply outside. Until the cut is done, `labels`
-    are the last result, or at first the rough segments. See `gvf_cut` for the parameters.
+    are the last result with the latest edits and pins, or at first the rough segments. See
+    `gvf_cut` for the parameters.
 
     `step` raises InputError, before it cuts, if the gaps cannot all hold or memory is too small.
     """
@@ -41,11 +40,11 @@ class GvfCut(Solver[GvfCutOptions, CutModel]):
     options_type = GvfCutOptions
     model_type = CutModel
     array_inputs = ("constraints", "probability")
+    _poser: Poser | None
 
-    _answer: tuple[Box, np.ndarray] | None = None
-    _shown: Box | None = None  # where the published labels are not 0
-    _published = False
-    _sweeps: Sweeps | None = None
+    def __init__(self, image: ArrayLike, **options: Any) -> None:
+        self._display = outcome.Display()
+        super().__init__(image, **options)
 
     @property
     def in_use(self) -> dict[str, Any]:
@@ -56,47 +55,18 @@ class GvfCut(Solver[GvfCutOptions, CutModel]):
         return {"search_distance": max(terms.default_distance(n, self.volume) for n in looks)}
 
     @property
-    def sweeps(self) -> Sweeps:
-        """What runs the field kernels, and counts their work."""
-        if self._sweeps is None or self._sweeps.backend is not self.backend:
-            self._sweeps = Sweeps(self.backend)
-        return self._sweeps
+    def poser(self) -> Poser:
+        """What computes the flow fields and the energy terms, on the back end."""
+        if self._poser is None or self._poser.sweeps.backend is not self.backend:
+            self._poser = Poser(self.volume, self.backend)
+        return self._poser
 
-    def graph(self) -> Task[tuple[list[Layer], list[Relation]]]:
+    def problem(self) -> Job[Problem]:
         """Yield the progress, then return the energy of each object and their relations."""
         self._require_strokes()
-        plans = yield from part(self._plans(), 0, 0.02)
-        chances = self._chances()
-        pins, options, sweeps = self._pins, self.options, self.sweeps
-        hard, layers = options.prior_strength == 1, []
-        for plan, (start, stop) in zip(
-            plans, shares([p.voxels for p in plans], 0.02, 0.95), strict=True
-        ):
-            middle = start + 0.85 * (stop - start)
-            prior = yield from part(self._prior(plan), start, middle)
-            codes = yield from part(self._codes_of(plan), middle, middle)
-            task = terms.layer_of(
-                sweeps,
-                self.volume,
-                plan.look,
-                prior,
-                plan.bounds,
-                codes,
-                plan.given(self.mask, pins, chances),
-                options.smoothness,
-                own_distance=options.search_distance is not None,
-                hard=hard,
-            )
-            layers.append((yield from part(task, middle, stop)))
-        priors = {layer.label: self._priors[layer.label] for layer in layers}
-        relations = yield from part(
-            relations_of(sweeps, priors, options, self.volume.shape), 0.95, 0.95
-        )
-        self._bent = yield from part(
-            joint.settle_demands(sweeps, layers, relations, hard=hard), 0.95, 1
-        )
-        yield from part(joint.choose_sides(layers, relations), 1, 1)
-        return layers, relations
+        plans = yield from part_of(self._plans(), 0, 0.02)
+        inputs = self.strokes.array, self.mask, self._pins, self._chances()
+        return (yield from part_of(self.poser.pose(plans, *inputs, self.options), 0.02, 1))
 
     def _checked_array(self, name: str, array: Any) -> Any:
         check = Pins.of if name == "constraints" else checked_probability
@@ -104,57 +74,52 @@ class GvfCut(Solver[GvfCutOptions, CutModel]):
 
     def _check(self, labels: tuple[int, ...], options: GvfCutOptions) -> None:
         check_named_segments(set(labels) - {self.background}, options)
+        if options.data_term == "forest" and not (self.model and self.model.has_trees):
+            require_scikit_learn()
 
     def _learn(self) -> CutModel:
-        return finish(self._learning())
+        return finished(self._learning())
 
     def _discard(self) -> None:
         self._bounds: dict[int, Box] | None = None
-        self._priors: dict[int, Prior] = {}
-        self._codes: dict[int, tuple[object, np.ndarray]] = {}
+        self._poser = None
         self._network: TileNetwork | None = None
-        self._bent: set[int] = set()
-        self._published &= self._answer is not None
+        self._narrowable = False
+        self._granted = 0
+        self._display.rough_changed()
 
     def _note_edit(self, edit: Edit) -> None:
         self._bounds = None
-        self._published &= self._answer is not None
+        self._display.rough_changed()
+        places = np.transpose(np.unravel_index(edit.voxels, self.volume.shape))
+        self._display.paint(places, edit.after * (edit.after != (self.background or 0)))
 
     def _note_options(self, previous: GvfCutOptions, arrays: set[str]) -> None:
-        """Nothing to note: `_work` compares what it has kept with what it needs."""
+        if "probability" in arrays:
+            self.poser.forget_energies()
+        if "constraints" in arrays:
+            pins = self._pins
+            self._display.paint(pins.places, pins.values * np.isin(pins.values, self._segments))
+        self._narrowable &= previous == self.options
 
     def _work(self) -> Iterator[float]:
         try:
-            layers, relations = yield from part(self.graph(), 0, 0.5)
-            network = yield from part(self._built(layers), 0.5, 0.55)
-            priors = [self._priors[layer.label] for layer in layers]
-            cut = joint.cut_together(self.sweeps, network, relations, priors)
-            objects, parted = yield from part(cut, 0.55, 0.98)
-            answer = yield from part(
-                outcome.composed(layers, objects, self.strokes.array.dtype), 0.98, 1
-            )
+            problem = yield from part_of(self.problem(), 0, 0.7)
+            network = yield from part_of(self._network_for(problem), 0.7, 0.85)
+            cut = joint.cut_together(self.poser.sweeps, network, problem.relations, problem.priors)
+            objects, parted = yield from part_of(cut, 0.85, 0.99)
+            yield from part_of(fill_cavities(problem, objects), 0.99, 0.99)
+            composing = outcome.composed(problem.layers, objects, self.strokes.array.dtype)
+            self._display.show(*(yield from part_of(composing, 0.99, 1)))
         except MemoryError as error:
-            raise InputError(
+            raise NotEnoughMemoryError(
                 "The cut ran out of memory. Lower the search distance, cut fewer segments at "
                 "once, or crop the image."
             ) from error
-        self._answer, self._published = answer, False
-        self.notes = outcome.notes(layers, priors, objects, self._pins, parted, self._bent)
+        self.notes = outcome.notes(problem, objects, self._pins, parted)
 
     def _publish(self, result: np.ndarray) -> Box | None:
-        if self._published:
-            return None
-        if self._answer is None:
-            rough = self.strokes.array
-            box = boxes.around(rough) or boxes.whole(rough.shape)
-            labels = rough[box] * (rough[box] != (self.background or 0))
-        else:
-            box, labels = self._answer
-        if self._shown is not None:
-            result[self._shown] = 0
-        result[box] = labels
-        written, self._shown, self._published = boxes.union(self._shown, box), box, True
-        return written
+        return self._display.publish(result, self.strokes.array, self.background or 0)
 
     @property
     def _pins(self) -> Pins:
@@ -164,30 +129,29 @@ class GvfCut(Solver[GvfCutOptions, CutModel]):
     def _segments(self) -> list[int]:
         return [label for label in self.strokes.counts if label != self.background]
 
-    def _found_bounds(self) -> Task[dict[int, Box]]:
+    def _found_bounds(self) -> Job[dict[int, Box]]:
         if self._bounds is None:
             self._bounds = yield from segments.bounds(self.strokes.array, list(self.strokes.counts))
         return self._bounds
 
-    def _learning(self) -> Task[CutModel]:
-        bounds = yield from part(self._found_bounds(), 0, 0)
-        return (
-            yield from learn(self.volume, self.strokes.array, bounds, self.background, self.options)
-        )
+    def _learning(self) -> Job[CutModel]:
+        bounds = yield from part_of(self._found_bounds(), 0, 0)
+        job = learn(self.volume, self.strokes.array, bounds, self.background, self.options)
+        return (yield from job)
 
-    def _plans(self) -> Task[list[Plan]]:
+    def _plans(self) -> Job[list[Plan]]:
         if not self._segments:
             raise InputError("The only rough segment is the background. Add one to be cut.")
         self._check(tuple(self.strokes.counts), self.options)
         objects = segments.members(self._segments, self.options)
         if self.model is None or not self.model.suits(objects, self.options):
             self.model = yield from self._learning()
-        bounds = yield from part(self._found_bounds(), 1, 1)
-        pins = self._pins
-        plans = plans_for(self.volume, self.model, objects, bounds, pins, self.options)
-        self._priors = {label: self._priors[label] for label in objects if label in self._priors}
-        self._codes = {label: self._codes[label] for label in objects if label in self._codes}
-        require_memory(bytes_needed(plans, ours=has_numba()), "The cut, at this search distance,")
+        bounds = yield from part_of(self._found_bounds(), 1, 1)
+        plans = plans_for(self.volume, self.model, objects, bounds, self._pins, self.options)
+        needed = bytes_needed(plans, ours=has_numba())
+        if needed > self._granted:  # much of what the last cut took is still ours
+            require_memory(needed, "The cut, at this search distance,")
+            self._granted = needed
         return plans
 
     def _chances(self) -> dict[int, np.ndarray]:
@@ -201,42 +165,26 @@ class GvfCut(Solver[GvfCutOptions, CutModel]):
             )
         return dict(zip(sorted(self._segments), volumes, strict=True))
 
-    def _prior(self, plan: Plan) -> Task[Prior]:
-        """Return an object's prior, which is kept for as long as its rough segment stays."""
-        label, labels = plan.look.label, plan.look.members
-        masking = segments.object_mask(self.strokes.array, labels, self.mask, plan.box)
-        rough = yield from part(masking, 0, 0)
-        kept = self._priors.get(label)
-        if (
-            kept is None
-            or (kept.box, kept.distance, kept.ruler) != (plan.box, plan.distance, plan.ruler)
-            or (plan.flow and kept.core is None)
-            or not np.array_equal(kept.rough, rough)
-        ):
-            self._priors[label] = yield from prior_of(
-                self.sweeps, plan.box, rough, plan.distance, plan.ruler, flow=plan.flow
-            )
-        return self._priors[label]
-
-    def _codes_of(self, plan: Plan) -> Task[np.ndarray]:
-        label, appearance = plan.look.label, plan.look.appearance
-        key = plan.box, appearance.palette
-        if label not in self._codes or self._codes[label][0] != key:
-            codes = yield from appearance.codes(self.volume, self.backend, plan.box)
-            self._codes[label] = key, codes
-        return self._codes[label][1]
-
-    def _built(self, layers: Sequence[Layer]) -> Task[Network]:
-        strength = terms.arc_strength(self.options.prior_strength)
+    def _network_for(self, problem: Problem) -> Job[Network]:
+        """Return the last network if new pins only narrow it, or else one with its flow."""
+        layers, strength = problem.layers, problem.strength
         if not has_numba():
+            from .maxflow_scipy import ScipyNetwork
+
             slower = ScipyNetwork(layers, strength)
             yield from slower.build()
             return slower
         from .maxflow import TileNetwork
 
-        network = TileNetwork(layers, strength, self.backend, self._network)
+        # A held node keeps its arcs, and is held for good: neither may change the answer.
+        plain = strength in (0, HARD) and not problem.bent
+        plain = plain and joint.expressible(layers, problem.relations)
+        last = self._network
+        if last and plain and self._narrowable and (yield from last.narrow(layers, strength)):
+            return last
+        network = TileNetwork(layers, strength, self.backend, last)
         yield from network.build()
-        self._network = network
+        self._network, self._narrowable = network, plain
         return network
 
 

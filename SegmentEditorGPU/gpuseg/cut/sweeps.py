@@ -10,7 +10,7 @@ from numpy.typing import DTypeLike
 
 from .. import boxes
 from ..backends import Backend
-from .tasks import Task
+from ..jobs import Job
 
 KERNELS = Path(__file__).with_name("fields.cl")
 SLAB = 1 << 19  # voxels of a cheap kernel: about a millisecond on a core
@@ -58,7 +58,7 @@ class Sweeps:
         self._queued = 0
         return self.device.download(field.data).reshape(field.shape)
 
-    def run(self, name: str, out: Field, *arguments: Any, effort: float = 1) -> Task[None]:
+    def run(self, name: str, out: Field, *arguments: Any, effort: float = 1) -> Job[None]:
         """Compute `out`. `effort` says how many times dearer a voxel is than in a cheap kernel."""
         values = [_argument(value) for value in (out, *arguments)]
         depth, height, width = shape = out.shape[-3:]

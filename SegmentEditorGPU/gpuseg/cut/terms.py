@@ -1,30 +1,35 @@
 """The energy of one object: which voxels are free, what each gains, and what each face costs."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
 
-from ..boxes import Box
+from .. import boxes
+from ..boxes import Box, shape_of, start_of
+from ..jobs import Job, part_of
 from ..volume import Volume
-from .graph import HARD, IN, OUT, Layer
+from .graph import HARD, IN, NO_STEP, OUT, flat_steps
 from .model import Look, differences
+from .options import GvfCutOptions
 from .prior import Prior
-from .segments import shape_of, start_of
+from .slabwise import by_slabs
 from .sweeps import Field, Sweeps
-from .tasks import Task, by_slabs, part
 
 NAT = 64  # capacity for one unit of log probability
 HEAVIEST = (1 << 14) - 1  # a face's two residuals must fit in 16 bits
-LEARNED_LIMIT = 3.0  # the most that one voxel's look may say
-GIVEN_LIMIT = 6.0  # the same for a probability from the user, and the range of its code
-HOMING = 2.5  # the cost of a voxel that has strayed by the object's scale
+SUREST = 6.0  # the most that one voxel's look may say
+HOMING = 3.0  # the cost of a voxel that has strayed by the object's scale
 GIVEN_HOMING = 0.25  # a given probability knows about position itself
-STIFFNESS = 1.1  # the cost of a face without contrast, for each voxel of the object's scale
-EDGE_FLOOR = 0.05
-POSTERIOR_STEP = 0.5
-BALLOON = 0.6
-LOG_ODDS = np.linspace(-GIVEN_LIMIT, GIVEN_LIMIT, 255)  # of the codes 0 to 254
+STIFFNESS = 2.0  # the cost of a face without contrast, for each voxel of the object's scale
+AMBIGUOUS = 0.4  # the overlap of the histograms from which all of that cost applies
+LEAST_DOUBT = 0.06  # the share of it that always applies
+BLIND = 0.25  # within this of full overlap the share falls again, but not below this
+BALLOON = 0.6  # a gain for every voxel, against the shrinking that smoothness brings
+EDGE_FLOOR = 0.05  # the share of a face's cost that no edge removes
+POSTERIOR_STEP = 0.5  # the jump in the posterior that counts as an edge
+LOG_ODDS = np.linspace(-SUREST, SUREST, 255)  # of the codes 0 to 254
 
 
 @dataclass(frozen=True)
@@ -50,60 +55,80 @@ def default_distance(look: Look, volume: Volume) -> float:
     return max(look.scale, 3 * volume.finest, *steps)
 
 
-def states(prior: Prior, given: Given, *, hard: bool) -> Task[np.ndarray]:
+def states(prior: Prior, given: Given, *, hard: bool) -> Job[np.ndarray]:
     """Return which voxels are fixed: those beyond the search distance, the core, and the pins."""
-    limit = prior.ruler.squared(prior.distance)
-
-    def by_depth(squared: np.ndarray) -> np.ndarray:
-        return (squared < -limit).view(np.int8) - (squared > limit).view(np.int8)
-
-    state = yield from by_slabs(by_depth, np.int8, prior.squared)
-    for k, plane in enumerate(state):
+    state, limit = np.empty(prior.rough.shape, np.int8), prior.limit
+    for slab in boxes.slabs(state.shape):
+        inner, outer = prior.squared[slab] < -limit, prior.squared[slab] > limit
         if hard and prior.core is not None:
-            np.copyto(plane, IN, where=prior.core[k])
+            inner |= prior.core[slab]
         if given.mask is not None:
-            np.copyto(plane, OUT, where=~given.mask[k])
-        yield 1
+            outer |= ~given.mask[slab]
+        np.subtract(inner.view(np.int8), outer.view(np.int8), out=state[slab])
+        yield slab.stop / len(state)
     state.ravel()[given.pinned_in], state.ravel()[given.pinned_out] = IN, OUT
     return state
 
 
-def layer_of(
+def pulled(gain: np.ndarray, prior: Prior, pinned: np.ndarray, strength: int) -> np.ndarray:
+    """Return the gain with the soft prior arcs of pinned voxels, which are no nodes, added."""
+    pinned = pinned[prior.toward.ravel()[pinned] != NO_STEP]
+    if not pinned.size or strength in (0, HARD):
+        return gain
+    ahead = pinned + flat_steps(gain.shape)[prior.toward.ravel()[pinned]]
+    ahead, arcs = np.unique(ahead, return_counts=True)
+    gain = gain.copy()
+    gain.ravel()[ahead] = np.minimum(gain.ravel()[ahead] + strength * arcs, np.iinfo(np.int16).max)
+    return gain
+
+
+def energy(
     sweeps: Sweeps,
     volume: Volume,
     look: Look,
     prior: Prior,
     bounds: Box,
     codes: np.ndarray,
-    given: Given,
-    smoothness: float,
-    *,
-    own_distance: bool,
-    hard: bool,
-) -> Task[Layer]:
-    """Return an object's energy, from its `codes`. `bounds` is the box around the rough object."""
-    state = yield from part(states(prior, given, hard=hard), 0, 0.1)
-    finest, look_of = volume.finest, np.clip(look.evidence(), -LEARNED_LIMIT, LEARNED_LIMIT)
+    chances: Sequence[np.ndarray],
+    options: GvfCutOptions,
+) -> Job[tuple[np.ndarray, np.ndarray]]:
+    """Return an object's gains and face weights. `bounds` is the box around the rough object."""
+    finest, look_of = volume.finest, np.clip(look.evidence(), -SUREST, SUREST)
     image, squared = sweeps.put(codes), sweeps.put(prior.squared)
     evidence, table, homing = image, look_of, HOMING
-    if given.chances:
-        coded = yield from part(by_slabs(_coded, np.uint8, *given.chances, effort=8), 0.1, 0.4)
+    if chances:
+        coded = yield from part_of(by_slabs(_coded, np.uint8, *chances, effort=8), 0, 0.4)
         evidence, table, homing = sweeps.put(coded), LOG_ODDS, GIVEN_HOMING
     elif look.trees is not None:
-        evidence = yield from part(_votes(sweeps, look, image, state, prior.box, bounds), 0.1, 0.4)
-        table = np.clip(LOG_ODDS, -LEARNED_LIMIT, LEARNED_LIMIT)
-    stiffness = STIFFNESS * look.scale / finest * (2 * smoothness) ** 2
+        evidence = yield from part_of(votes(sweeps, look, image, squared, prior, bounds), 0, 0.4)
+        table = LOG_ODDS
+    stiffness = _stiffness(look, finest, options.smoothness, 0 if chances else look.overlap)
     table = table + BALLOON * stiffness * finest / look.thickness
-    stray = max(prior.distance if own_distance else look.scale, 2 * finest)
-    gain = sweeps.empty(state.shape, np.int16)
+    stray = max(look.scale if options.search_distance is None else prior.distance, 2 * finest)
+    gain = sweeps.empty(codes.shape, np.int16)
     line = float(np.sqrt(prior.ruler.unit)), finest / 2, NAT * homing / stray
     gains = sweeps.put((NAT * table).astype(np.float32))
-    yield from part(sweeps.run("gain", gain, evidence, gains, squared, *line, effort=2), 0.4, 0.6)
-    weights = sweeps.empty((3, *state.shape), np.int16)
+    yield from part_of(
+        sweeps.run("gain", gain, evidence, gains, squared, *line, effort=2), 0.4, 0.6
+    )
+    weights = sweeps.empty((3, *codes.shape), np.int16)
     costs = sweeps.put(_face_costs(look, look_of))
     factors = [min(NAT * stiffness * finest / step, HEAVIEST - 1.0) for step in volume.spacing]
-    yield from part(sweeps.run("weigh", weights, image, costs, *factors, effort=3), 0.6, 1)
-    return Layer(look.label, prior.box, state, sweeps.get(gain), sweeps.get(weights), prior.toward)
+    yield from part_of(sweeps.run("weigh", weights, image, costs, *factors, effort=3), 0.6, 1)
+    return sweeps.get(gain), sweeps.get(weights)
+
+
+def _stiffness(look: Look, finest: float, smoothness: float, overlap: float) -> float:
+    """Return the cost of a face without contrast.
+
+    Smoothing serves to weigh a look that is uncertain. There is less of it where the look alone
+    tells inside from outside, and where the look says nothing and the segment would only shrink.
+    A smoothness above the default gradually overrules that.
+    """
+    unsure, telling = (overlap / AMBIGUOUS) ** 2, max((1 - overlap) / BLIND, BLIND)
+    doubt = float(np.clip(min(unsure, telling), LEAST_DOUBT, 1))
+    chosen = (2 * smoothness) ** 2 * doubt ** min(2 - 2 * smoothness, 1)
+    return STIFFNESS * look.scale / finest * chosen
 
 
 def _face_costs(look: Look, evidence: np.ndarray) -> np.ndarray:
@@ -120,31 +145,31 @@ def _face_costs(look: Look, evidence: np.ndarray) -> np.ndarray:
 
 def _coded(*chances: np.ndarray) -> np.ndarray:
     chance = np.clip(sum(part.astype(np.float32) for part in chances), 1e-4, 1 - 1e-4)
-    odds = np.clip(np.log(chance / (1 - chance)), -GIVEN_LIMIT, GIVEN_LIMIT)
-    return np.rint(127 + odds * (127 / GIVEN_LIMIT))
+    odds = np.clip(np.log(chance / (1 - chance)), -SUREST, SUREST)
+    return np.rint(127 + odds * (127 / SUREST))
 
 
-def _votes(
-    sweeps: Sweeps, look: Look, codes: Field, state: np.ndarray, box: Box, bounds: Box
-) -> Task[Field]:
-    """Return the forest's verdict on each free voxel, as a code of `LOG_ODDS`."""
+def votes(
+    sweeps: Sweeps, look: Look, codes: Field, squared: Field, prior: Prior, bounds: Box
+) -> Job[Field]:
+    """Return the forest's verdict within the search distance, as codes of `LOG_ODDS`."""
     trees = look.trees
     assert trees is not None
     feature, value = np.array(trees.feature), np.array(trees.value)
     for axis, (size, lead) in enumerate(
-        zip(shape_of(bounds), start_of(bounds) - start_of(box), strict=True)
+        zip(shape_of(bounds), start_of(bounds) - start_of(prior.box), strict=True)
     ):
         value[feature == axis] = value[feature == axis] * size - 0.5 + lead
     value[feature < 0] *= 1 << 16  # whole numbers, so that every back end takes the same turns
     limit = np.floor(np.clip(value, -1, 1 << 30))
     nodes = np.stack([feature, limit, trees.below, trees.above], axis=1).astype(np.int32).ravel()
-    tables = [
+    tables: list[np.ndarray] = [
         np.array(trees.roots, np.int32),
         nodes,
         look.appearance.palette.levels.astype(np.int32).ravel(),
         _coded(np.linspace(0, 1, 1025)).astype(np.uint8),
     ]
-    out = sweeps.empty(state.shape, np.uint8)
-    fields = codes, sweeps.put(state), *map(sweeps.put, tables)
-    yield from sweeps.run("vote", out, *fields, len(trees.roots), effort=150)
+    out = sweeps.empty(codes.shape, np.uint8)
+    fields = codes, squared, *map(sweeps.put, tables)
+    yield from sweeps.run("vote", out, *fields, len(trees.roots), prior.limit, effort=150)
     return out

@@ -11,10 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from ..boxes import Box
+from ..boxes import Box, shape_of
 from ..errors import InputError
-from .segments import shape_of
-from .tasks import Task
+from ..jobs import Job
 
 TREES = 16
 LEAVES = 48  # many more, and position alone would give back the rough segment
@@ -36,9 +35,8 @@ class Trees:
     @classmethod
     def grow(
         cls, places: np.ndarray, bounds: Box, levels: np.ndarray, inside: np.ndarray
-    ) -> Task["Trees"]:
+    ) -> Job["Trees"]:
         """Learn from samples, whose `places` count from the first voxel of `bounds`."""
-        require_scikit_learn()
         from sklearn.ensemble import RandomForestRegressor
 
         samples = np.hstack([(places + 0.5) / shape_of(bounds), levels]).astype(np.float32)

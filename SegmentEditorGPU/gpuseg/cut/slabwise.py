@@ -1,40 +1,20 @@
-"""Long work as generators, so that it can be stepped, watched and dropped."""
+"""NumPy expressions on large arrays as jobs: a few slices at a time."""
 
-from collections.abc import Callable, Generator, Iterator, Sequence
-from typing import Any, TypeVar
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from .. import boxes
+from ..jobs import Job
 
-ResultT = TypeVar("ResultT")
-# Work that yields how much of itself is done, from 0 to 1, and then returns its result.
-Task = Generator[float, None, ResultT]
 SLAB = 1 << 20  # voxels of a simple NumPy expression: about a millisecond
-
-
-def part(task: Iterator[float], start: float, stop: float) -> Task[Any]:
-    """Run `task` as the stretch from `start` to `stop` of a larger one."""
-    while True:
-        try:
-            yield start + (stop - start) * next(task)
-        except StopIteration as end:
-            return end.value
-
-
-def finish(task: Task[ResultT]) -> ResultT:
-    """Run `task` to its end."""
-    while True:
-        try:
-            next(task)
-        except StopIteration as end:
-            return end.value
 
 
 def by_slabs(
     function: Callable[..., Any], dtype: DTypeLike, *arrays: np.ndarray, effort: float = 1
-) -> Task[np.ndarray]:
+) -> Job[np.ndarray]:
     """Return `function` of some arrays of one shape, computed a few slices at a time."""
     out = np.empty(arrays[0].shape, dtype)
     for slab in boxes.slabs(out.shape, int(SLAB / effort)):
@@ -43,7 +23,7 @@ def by_slabs(
     return out
 
 
-def where(function: Callable[..., Any], *arrays: np.ndarray) -> Task[np.ndarray]:
+def where(function: Callable[..., Any], *arrays: np.ndarray) -> Job[np.ndarray]:
     """Return the flat indices at which `function` of some arrays of one shape is true."""
     found, shape = [], arrays[0].shape
     for slab in boxes.slabs(shape, SLAB):
