@@ -85,7 +85,8 @@ class Tutorial(User):
         """Photograph the panel, apply, and photograph the result."""
         panel = Image.fromarray(self.editor.pixels(PANEL_WIDTH))
         self.press("apply")
-        self.segmentation.GetDisplayNode().SetSegmentVisibility("Background", False)
+        if self.segment("Background").any():
+            self.segmentation.GetDisplayNode().SetSegmentVisibility("Background", False)
         self.shoot()
         parts = [panel, *self.shots]
         places = [0, *itertools.accumulate(part.width + 6 for part in parts)]

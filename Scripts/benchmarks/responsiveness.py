@@ -10,11 +10,12 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy import ndimage
 
 from .cases import Case, load_cases
 from .measure import Timing, table
@@ -31,6 +32,8 @@ CACHES = (
 HOLD_TARGET, STROKE_TARGET = 0.1, 0.15  # seconds
 BRUSH_RADIUS = 2  # voxels
 PATIENCE = 900  # seconds for any one wait
+
+Stroke = tuple[np.ndarray, np.ndarray, np.ndarray]  # indices
 
 
 def report(
@@ -92,14 +95,18 @@ def _walk(case: Case, name: str, backend: str, repeats: int) -> dict[str, list[f
             raise effect.session.status.error
 
         shows, settles = [], []
-        stroke_segment = effect.session.pin_segment("Brain") if is_cut else "Brain"
+        reference = case.read("reference") == 1
         for repeat in range(repeats):
             application.run_for(0.1)
             application.run_until(lambda: not effect.working, PATIENCE)
-            stroke = _stroke_beside(user.segment("Brain", effect.session.preview_node), repeat)
-            user.paint(stroke_segment, stroke)  # Slicer's own time for this is not counted
+            found = user.segment("Brain", effect.session.preview_node)
+            stroke, inside = _correction(found, reference, repeat)
+            segment = "Brain" if inside else "Background"
+            if is_cut:
+                segment = effect.session.pin_segment("Brain" if inside else "")
+            user.paint(segment, stroke)  # Slicer's own time for this is not counted
             began = time.perf_counter()
-            application.run_until(_shows(effect.session, stroke), PATIENCE)
+            application.run_until(_shows(effect.session, stroke, inside), PATIENCE)
             shows.append(time.perf_counter() - began)
             application.run_until(lambda: not effect.working, PATIENCE)
             settles.append(time.perf_counter() - began)
@@ -109,34 +116,32 @@ def _walk(case: Case, name: str, backend: str, repeats: int) -> dict[str, list[f
     return {"held": [held], "shows": shows, "settles": settles, "first": [first]}
 
 
-def _stroke_beside(found: np.ndarray, number: int) -> tuple[np.ndarray, ...]:
-    """Return the indices of a disc just outside the result, on another slice each time."""
-    k = found.shape[0] // 2 + (-1) ** number * 4 * (number % 10)
-    j = found.shape[1] // 2 + 8 * (number // 10)
-    middle = found.shape[2] // 2
-    i = int(np.flatnonzero(found[k, j, :middle])[0]) - BRUSH_RADIUS - 1
-    i = max(i, BRUSH_RADIUS)
-    across, along = np.indices((2 * BRUSH_RADIUS + 1,) * 2) - BRUSH_RADIUS
-    disc = across**2 + along**2 <= BRUSH_RADIUS**2
-    stroke = np.full(disc.sum(), k), j + across[disc], i + along[disc]
-    assert not found[stroke].all(), "The stroke would change nothing"
-    return stroke
+def _correction(found: np.ndarray, reference: np.ndarray, number: int) -> tuple[Stroke, bool]:
+    """Return a disc at the deepest error of a slice, and whether it belongs to the object."""
+    k = found.shape[0] // 2 + (-1) ** number * 3 * (number % 10)
+    wrong = found[k] != reference[k]
+    j, i = np.unravel_index(np.argmax(ndimage.distance_transform_edt(wrong)), wrong.shape)
+    rows, columns = np.indices(wrong.shape)
+    disc = np.hypot(rows - j, columns - i) <= BRUSH_RADIUS
+    rows, columns = np.nonzero(disc & (reference[k] == reference[k, j, i]))
+    assert wrong[j, i], "The slice has no error to correct"
+    return (np.full(rows.size, k), rows, columns), bool(reference[k, j, i])
 
 
-def _shows(session: Any, stroke: tuple[np.ndarray, ...]) -> Any:
-    """Return a quick test of whether the preview node has the whole stroke."""
+def _shows(session: Any, stroke: Stroke, inside: bool) -> Callable[[], bool]:
+    """Return a quick test of whether the preview node agrees with the whole stroke."""
 
-    def test() -> bool:
+    def is_brain(voxel: list[int]) -> bool:
         segment = session.preview_node.GetSegmentation().GetSegment("Brain")
         image = segment.GetRepresentation("Binary labelmap")
         extent = image.GetExtent()
-        return all(
-            all(extent[2 * axis] <= at <= extent[2 * axis + 1] for axis, at in enumerate(voxel))
-            and image.GetScalarComponentAsDouble(*voxel, 0) == segment.GetLabelValue()
-            for voxel in np.transpose(stroke[::-1]).tolist()
+        within = all(
+            extent[2 * axis] <= at <= extent[2 * axis + 1] for axis, at in enumerate(voxel)
         )
+        return within and image.GetScalarComponentAsDouble(*voxel, 0) == segment.GetLabelValue()
 
-    return test
+    voxels = np.transpose(stroke[::-1]).tolist()
+    return lambda: all(is_brain(voxel) == inside for voxel in voxels)
 
 
 if __name__ == "__main__":

@@ -73,7 +73,12 @@ class LevelSetEffect(PreviewEffect):
                 slider.value = moment
 
         def volume() -> str:
-            return _("{volume:.2f} mL").format(volume=session.volume_ml) if session.result else "-"
+            if session.result is None:
+                return "-"
+            shown = session.result.label_of
+            moving = [name for segment, name in session.segments if segment in shown]
+            text = _("{volume:.2f} mL ({segments})")
+            return text.format(volume=session.volume_ml, segments=", ".join(moving))
 
         panel.show_when("start", lambda: False)
         panel.button("run", self.start, can_run)

@@ -44,6 +44,7 @@ class PreviewEffect(AbstractScriptedSegmentEditorEffect):
         self._timer: Any = None
         self._panel: Bindings | None = None
         self.complaint = ""  # why the user's last request was refused
+        self.has_settled = False  # ever, so that its kernels are known to be compiled
         self._panel_updated = 0.0
 
     # What an effect supplies.
@@ -81,16 +82,17 @@ class PreviewEffect(AbstractScriptedSegmentEditorEffect):
 
         return self.session.status.state is State.WORKING
 
-    def start(self, **how: Any) -> None:
+    def start(self) -> None:
         """Offer to install what is missing, and begin a live preview."""
         self.ensure_packages()
-        self.session.start(**how)
+        self.session.start()
         self._schedule()
 
     def apply(self) -> None:
         """Write the result into the segments, as one undo step."""
         with slicer.util.WaitCursor():
             self.session.apply()
+        self._schedule()
 
     def ensure_packages(self) -> None:
         """Ask for the packages that the current settings need, or raise InputError."""
@@ -188,9 +190,17 @@ class PreviewEffect(AbstractScriptedSegmentEditorEffect):
         try:
             if self.session.needs_ticks:
                 self.session.tick()
+        except Exception:  # it would come again at every tick, and flood the log
+            self.session.close()
+            self.complaint = _(
+                "The preview stopped after an error, which the Python console shows. "
+                "The segments are unchanged."
+            )
+            raise
         finally:
             self._schedule()
         status = self.session.status
+        self.has_settled |= self.session.can_apply and not self.working
         if (
             status.state != before.state
             or time.perf_counter() > self._panel_updated + PANEL_SECONDS

@@ -160,7 +160,6 @@ class Bindings:
         """
         widget = self[name]
         is_range = widget.inherits("ctkRangeWidget")
-        in_form = (widget.minimum, widget.maximum)
 
         def held() -> Any:
             return (widget.minimumValue, widget.maximumValue) if is_range else widget.value
@@ -168,13 +167,15 @@ class Bindings:
         def value() -> Any:
             return in_use() if read() is None else read()
 
-        def show(state: tuple[tuple[float, float], Any]) -> None:
+        def show(state: tuple[Any, Any]) -> None:
             span, shown = state
             ends = [] if shown is None else list(shown) if is_range else [shown]
             ends = [float(end) for end in ends if math.isfinite(end)]
             if limits is not None and span != self._spans.get(name):
                 self._spans[name] = span
                 _fit_steps(widget, float(span[1] - span[0]))
+            else:  # limits that shrank with the value would move the slider under the hand
+                span = widget.minimum, widget.maximum
             _set_limits(widget, float(min([span[0], *ends])), float(max([span[1], *ends])))
             widget.enabled = shown is not None
             if is_range:
@@ -184,7 +185,7 @@ class Bindings:
 
         signal = "valuesChanged(double,double)" if is_range else "valueChanged(double)"
         self.on(widget, signal, lambda *given: write(given if is_range else given[0]))
-        self.view(lambda: (limits() if limits else in_form, value()), show)
+        self.view(lambda: (limits() if limits else None, value()), show)
         if f"{name}Auto" in self:
             self.check_box(
                 f"{name}Auto",

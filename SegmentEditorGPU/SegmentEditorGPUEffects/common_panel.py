@@ -75,12 +75,17 @@ def _bind_status(effect: "PreviewEffect", panel: Bindings) -> None:
         State.PROBLEM: "",
     }
 
+    def state() -> str:
+        if effect.working and session.status.progress == 0 and not effect.has_settled:
+            return _("Preparing... On a new computer, this can take a minute.")
+        return str(states[session.status.state])
+
     def percent() -> int:
         done = session.status.state is State.SETTLED
         return 100 if done else round(100 * float(session.status.progress))
 
     panel.follow("progress", "value", percent)
-    panel.text("state", lambda: states[session.status.state])
+    panel.text("state", state)
     panel.text("problem", lambda: effect.complaint or session.status.message)
     panel.text("notes", lambda: "\n".join(session.status.notes))
     panel.follow("device", "text", lambda: _device_line(session.status))

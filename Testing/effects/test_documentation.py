@@ -31,8 +31,8 @@ def test_the_scripting_examples_do_what_the_page_says(app):
     _, scape, edges, fuzzy, level_set, cut, _, _ = after
     assert all(dice(applied, LEFT) > 0.9 for applied in (scape, level_set, cut))
     assert np.array_equal(edges, IN_LEFT) and np.array_equal(fuzzy, IN_LEFT)
-    assert console["scape"].session.options.edge_sigma == console["edge_settings"]["edge_sigma"]
-    assert console["edge_settings"]["edge_threshold"] > 0
+    options, found = console["scape"].session.options, console["edge_settings"]
+    assert None not in found.values() and {name: getattr(options, name) for name in found} == found
     assert slicer.util.arrayFromVolume(console["connectivity"]).max() == 1
     assert abs(console["volume_ml"] - level_set.sum() / 1000) < 1e-6
     assert f"# {console['reason']}" in page("scripting.md")

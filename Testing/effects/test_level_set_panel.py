@@ -64,7 +64,7 @@ def test_a_paused_surface_waits_for_run_whatever_is_set(user):
 def test_the_volume_is_that_of_the_preview_in_millilitres(user):
     assert user.read("volume") == "-"
     user.start()
-    assert float(user.read("volume").removesuffix(" mL")) == pytest.approx(
+    assert float(user.read("volume").removesuffix(" mL (Organ)")) == pytest.approx(
         user.preview().sum() / 1000, abs=0.006
     )
 
@@ -86,6 +86,13 @@ def test_the_range_shows_the_strokes_values_until_the_user_sets_it(user):
     user.wait()
     assert user.widget("rangeAuto").isChecked()
     assert shown.minimumValue > 170
+
+
+def test_a_slider_reaches_a_value_beyond_the_scans_and_does_not_shrink_under_the_hand(user, app):
+    user.session.configure(intensity_range=(150, 300))
+    app.run_until(lambda: user.widget("range").maximumValue == 300, timeout=5)
+    user.set("range", (150, 250))
+    assert (user.widget("range").maximumValue, user.widget("range").maximum) == (250, 300)
 
 
 def test_history_and_smoothness_undo_a_leak(leaked):

@@ -46,11 +46,13 @@ def test_every_file_of_the_module_ships_and_no_cache(build):
 
 
 @pytest.mark.once
-def test_the_self_test_passes_on_the_shipped_files_alone(build, device_backend):
-    """On a device, because that reads the kernel files."""
+def test_the_self_test_passes_on_the_shipped_files_alone_without_numba(build, device_backend):
+    """As on a Mac. A device also reads the kernel files."""
     shipped = build / "qt-scripted-modules"
     printed = in_new_slicer(
         f"""
+        import sys
+        sys.modules["numba"] = None
         import gpuseg
         from SegmentEditorGPUEffects import self_test
         print(gpuseg.__file__)

@@ -6,9 +6,11 @@ import weakref
 
 import numpy as np
 import pytest
+import slicer
 
 from effects.stage import (
     CUT,
+    IMAGE,
     LEFT,
     LEVEL_SET,
     RIGHT,
@@ -23,7 +25,10 @@ from host import LoggedError
 def test_paint_start_correct_apply_undo_save_and_reload(user, app, tmp_path):
     nodes = user.node_ids()
     assert not user.can_use("apply")
-    user.start()
+    user.press_start()
+    assert user.read("state").startswith(("Preparing", "Working"))
+    user.wait()
+    assert user.read("state").startswith("Done")
     assert dice(user.preview(), LEFT) > 0.9
     assert user.read("device").startswith(f"Device: {user.session.status.device}")
     assert user.session.status.device
@@ -167,7 +172,8 @@ def test_full_garbage_collections_wait_for_the_end_of_the_preview(user, app):
     assert gc.get_stats()[2]["collections"] > before
 
 
-def test_fifty_rounds_of_start_and_cancel_leave_nothing_behind(user, app):
+def test_fifty_rounds_of_start_and_cancel_leave_nothing_behind(app):
+    user = Operator(app, SCAPE).prepare()
     user.start()
     user.press("cancel")
     nodes = user.node_ids()
@@ -224,6 +230,17 @@ def test_a_failure_in_mid_run_is_explained_and_costs_no_stroke(user, app, monkey
     assert dice(user.preview(), LEFT | RIGHT) > 0.9
 
 
+def test_a_fault_on_the_main_thread_ends_the_preview_and_is_logged_once(app, monkeypatch):
+    user = Operator(app, SCAPE).prepare()
+    user.start()
+    monkeypatch.setattr("gpuseg.scene.preview.Preview.draw", lambda *_, **__: 1 / 0)
+    with pytest.raises(LoggedError, match="ZeroDivisionError"):
+        app.run_for(5)
+    app.run_until(lambda: "segments are unchanged" in user.read("problem"), timeout=5)
+    assert user.can_use("start") and not our_threads()
+    assert np.array_equal(user.segment("Organ"), user.first_paint)
+
+
 def test_two_effects_preview_side_by_side(app):
     user = Operator(app, LEVEL_SET).prepare()
     user.start()
@@ -263,12 +280,14 @@ def test_the_panel_shows_what_a_script_sets_and_restores_the_defaults(user, app)
 
 
 def test_further_volumes_are_picked_one_by_one(user):
-    t2, pet = (user.add_volume(np.uint8(RIGHT), name=name) for name in ("T2", "PET"))
+    """The source volume is blank, so only they show the organ."""
+    slicer.util.updateVolumeFromArray(user.volume, np.zeros_like(IMAGE))
+    t2, pet = (user.add_volume(IMAGE, name=name) for name in ("T2", "PET"))
     user.set("channels1", "T2")
     user.set("channels2", "PET")
     assert user.session.nodes("channels") == [t2, pet]
     user.start()
-    assert dice(user.preview(), LEFT) > 0.9
+    assert dice(user.preview(), LEFT) > 0.85
     user.set("channels1", "None")
     assert user.session.nodes("channels") == [pet]
     assert user.widget("channels1").currentNode() is pet
