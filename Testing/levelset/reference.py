@@ -31,7 +31,7 @@ def neighbour(values, step):
     return np.pad(values, 1, mode="edge")[window]
 
 
-def next_phi(phi, speed, spacing, smoothness, time_step):
+def next_phi(phi, speed, spacing, smoothness, time_step, rest):
     """One step of |∇φ| (α D + (1 - α) div(∇φ / |∇φ|)), and then the bounded rescaling."""
     h = np.reshape(spacing, (3, 1, 1, 1))
     before = np.array([neighbour(phi, -axis) for axis in AXES])
@@ -58,13 +58,15 @@ def next_phi(phi, speed, spacing, smoothness, time_step):
     flattened = moved / (1 + scheme.FLATTENING_RATE * np.maximum(steepness - scheme.STEEPEST, 0))
     stretched = moved + scheme.RESCALING_RATE * np.clip(phi, -1, 1) * (1 - steepness)
     stretched = np.sign(phi) * np.maximum(np.sign(phi) * stretched, scheme.QUANTUM)
-    return np.where(on_surface, flattened, stretched)
+    counts = np.abs(stretched - phi) >= rest * (1 + scheme.INDIFFERENCE * phi**2)
+    return np.where(on_surface, flattened, np.where(counts, stretched, phi))
 
 
 def evolve(seeds, speeds, spacing, smoothness, steps, held=None):
     """Return the labels and |φ| after some steps. `speeds` has an array for each moving label."""
     volume = Volume.of(seeds, spacing)
     motion = Motion.of(volume, smoothness)
+    time_step, rest = motion.time_step, motion.numbers[-1]
     spacing = np.array(spacing) / volume.finest
     held = seeds != 0 if held is None else held
     near = np.where(np.isin(seeds, list(speeds)), seeds, 0)  # the label a voxel is in or near
@@ -73,13 +75,13 @@ def evolve(seeds, speeds, spacing, smoothness, steps, held=None):
         best, winner = np.full(seeds.shape, -np.inf), np.zeros_like(near)
         for label in sorted(speeds, reverse=True):
             phi = np.where(inside & (near == label), size, -size)
-            moved = next_phi(phi, limited(speeds[label]), spacing, smoothness, motion.time_step)
+            moved = next_phi(phi, limited(speeds[label]), spacing, smoothness, time_step, rest)
             beside = np.any([neighbour(near, step) == label for step in (*AXES, *-AXES)], axis=0)
             wins = ((near == label) | (beside & ~inside)) & (moved > best)
             best, winner = np.where(wins, moved, best), np.where(wins, label, winner)
         kept = np.where(inside, np.maximum(best, scheme.HELD), np.minimum(best, -scheme.HELD))
         best = np.clip(np.where(held, kept, best), -FAR, FAR)
-        moves = np.abs(best - np.where(inside, size, -size)) >= motion.numbers[-1]
+        moves = np.abs(best - np.where(inside, size, -size)) >= rest
         rounded = np.maximum(np.round(np.abs(best) / scheme.QUANTUM), 1) * scheme.QUANTUM
         inside, size = np.where(moves, best > 0, inside), np.where(moves, rounded, size)
         near = np.where(moves, np.where(inside | (size < FAR), winner, 0), near)

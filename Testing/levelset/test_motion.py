@@ -55,12 +55,13 @@ def test_under_curvature_alone_a_sphere_shrinks_by_four_t(backend, spacing):
         assert start**2 - radius_of(solver) ** 2 == pytest.approx(4 * solver.time, rel=0.06)
 
 
-def test_in_one_slice_a_disc_shrinks_by_two_t(backend):
-    seeds = ball((40, 40), (19.3, 19.6), 15).astype(np.uint8)
+@pytest.mark.parametrize("radius", [15, 30])
+def test_in_one_slice_a_disc_shrinks_by_two_t(backend, radius):
+    seeds = ball((70, 70), (34.3, 34.6), radius).astype(np.uint8)
     solver = started(np.zeros(seeds.shape), seeds, backend, smoothness=1, start_from="shape")
     while solver.time < 60:
         solver.advance(12)
-    assert (seeds.sum() - solver.labels.sum()) / np.pi == pytest.approx(2 * solver.time, rel=0.05)
+    assert (seeds.sum() - solver.labels.sum()) / np.pi == pytest.approx(2 * solver.time, rel=0.07)
 
 
 @pytest.mark.parametrize("spacing", SPACINGS)
@@ -96,7 +97,7 @@ def test_rescaling_alone_leaves_the_surface_in_place_and_makes_a_distance(backen
     box, phi = solver.surface(1)
     across = np.diff(phi > 0, axis=2)
     assert solver.iterations > 10
-    assert np.abs(np.diff(phi, axis=2))[across].max() < 1.5  # it began at twice that
+    assert np.abs(np.diff(phi, axis=2))[across].max() < 1.5  # it began at 2.5
     np.testing.assert_array_equal(phi > 0, seeds[box])
 
 

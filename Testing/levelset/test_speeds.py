@@ -111,7 +111,8 @@ def test_background_strokes_stop_a_leak_into_look_alike_tissue(backend):
 
 
 @pytest.mark.parametrize("count", [2, 4])
-def test_the_contest_follows_appearance_and_scipys_shortest_paths(backend, count):
+def test_the_contest_follows_appearance_and_scipys_shortest_paths(backend, count, monkeypatch):
+    monkeypatch.setattr(contest, "DISTINCT", 1e-9)
     image = clouds((7, 9, 10), 5)
     seeds = np.zeros(image.shape, np.uint8)
     seeds.ravel()[np.random.default_rng(0).choice(image.size, 6 * count, False)] = (
@@ -201,7 +202,7 @@ def test_the_defaults_are_accurate_on_real_scans(cases, strokes, least):
     assert np.mean(scores) >= least
 
 
-@pytest.mark.parametrize(("radius", "sigma"), [(9, 2), (11, 25)])
+@pytest.mark.parametrize(("radius", "sigma"), [(9, 2), (11, 15)])
 def test_a_distinct_object_keeps_its_blurred_rim_and_no_more(backend, radius, sigma):
     shape = (32, 32, 32)
     truth, seeds = ball(shape, (16, 16, 16), radius), dab(shape, (16, 16, 16), 3)

@@ -14,13 +14,13 @@ from ..appearance import Appearance, learned_links
 from ..backends import Backend
 from ..boxes import Box, Shape
 from ..jobs import Job, part_of
+from ..pages import paged_zeros
 from ..paths import Links, Paths, Rule, open_paths
 from ..strokes import by_priority, ranks_of
 from ..volume import Volume
 from . import arena
 from .paint import Paint
 from .speeds import Reorder
-from .tiles import aligned_zeros
 
 NEARNESS = 20.0
 FULL_SPEED = 16.0  # the lead in score that gives a speed of 1
@@ -100,10 +100,9 @@ class _Standings:
     """
 
     def __init__(self, shape: Shape, labels: int) -> None:
-        self._best = np.empty(shape, np.int16)
-        favoured = aligned_zeros(self._best.size, np.uint8 if labels < 256 else np.uint16)
-        lead = aligned_zeros(self._best.size, np.uint8)
-        self._so_far = favoured.reshape(shape), lead.reshape(shape)
+        self._best = np.empty(shape, np.int16)  # from the heap, where it reuses what was freed
+        favoured = paged_zeros(shape, np.uint8 if labels < 256 else np.uint16)
+        self._so_far = favoured, paged_zeros(shape, np.uint8)
         halves = self._best[..., np.newaxis].view(np.uint8)
         self.final = (halves[..., 0], halves[..., 1]) if labels < 256 else self._so_far
         self._teams = 0
@@ -133,11 +132,11 @@ class _Standings:
             new_lead[slab] = np.where(wins, gap, np.minimum(gap, lead)) if self._teams > 1 else gap
 
         threads = paths.backend.threads
-        for part in boxes.slabs(shape, threads << 17):
+        for part in boxes.slabs(shape, threads << 16):
             costs = paths.costs((part, *boxes.whole(shape)[1:]))
             shares = [
                 (slice(part.start + slab.start, part.start + slab.stop), costs[slab])
-                for slab in boxes.slabs(costs.shape, 1 << 17)
+                for slab in boxes.slabs(costs.shape, 1 << 16)
             ]
             paths.backend.map(lambda share: enter_slab(*share), shares)
             yield part.stop / shape[0]

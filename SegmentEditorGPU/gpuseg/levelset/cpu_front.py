@@ -4,10 +4,11 @@ import numpy as np
 
 from ..backends import Backend
 from ..boxes import Box
+from ..pages import paged_zeros
 from . import cpu_kernels
 from .front import MOST_STEPS, Front, Report
 from .scheme import Motion, Speed
-from .tiles import VOXELS, Tiling, aligned_zeros
+from .tiles import VOXELS, Tiling
 
 LEAST_SHARE = 192  # tiles that are worth handing to another thread
 BATCH_UPDATES = 12_000  # a few milliseconds
@@ -18,12 +19,12 @@ class CpuFront(Front):
 
     def __init__(self, tiling: Tiling, backend: Backend) -> None:
         self._tiling, self._backend = tiling, backend
-        self._words = tiling.zeros(np.int32)
+        self._words = paged_zeros((tiling.size, VOXELS), np.int32)
         self._extremes = np.zeros((tiling.size, 2), np.int32)
         # Tile -1 stands for all beyond the image, so that kernels need no branch.
         self._awake_until = np.zeros(tiling.size + 1, np.int32)
         room = 64 * (tiling.size // 64 + 2)
-        self._woken, self._flipped = aligned_zeros(room, np.uint8), aligned_zeros(room, np.uint8)
+        self._woken, self._flipped = paged_zeros(room, np.uint8), paged_zeros(room, np.uint8)
         self._listed, self._reported = np.empty(room, np.int32), np.empty(room, np.int32)
         self._outcomes = np.empty(tiling.size, np.uint8)
         self._pending = np.empty((0, VOXELS), np.int32)
@@ -37,10 +38,7 @@ class CpuFront(Front):
         self._words[tiles] = words
 
     def clear_features(self, count: int) -> None:
-        shape = (count, self._tiling.size, VOXELS)
-        # From the heap, where it can take the place of what working out the speed has freed.
-        room = np.empty(count * self._words.size + 16, np.float32)
-        self._features = room[-room.ctypes.data % 64 // 4 :][: len(room) - 16].reshape(shape)
+        self._features = paged_zeros((count, *self._words.shape), np.float32)
 
     def write_features(self, index: int, tiles: np.ndarray, values: np.ndarray) -> None:
         self._features[index, tiles] = values
@@ -71,7 +69,7 @@ class CpuFront(Front):
     def _step(self, law: tuple[object, ...], patience: int) -> None:
         count = self.active
         if len(self._pending) < count:
-            self._pending = aligned_zeros(2 * count * VOXELS, np.int32).reshape(-1, VOXELS)
+            self._pending = paged_zeros((2 * count, VOXELS), np.int32)
         lists = (self._listed[:count], self._pending[:count], self._outcomes[:count])
         state = (self._extremes, self._awake_until, self._clock, self._woken)
         inputs = (self._words, self._features, law, self._tiling.shape, *state)

@@ -10,7 +10,7 @@ from .lanes import bits, filled, helper, load, store, total, where
 from .scheme import GROUND_LIMIT, INSIDE, RANK
 from .tiles import AROUND, PLACES, packed
 
-CHANGED, FLIPPED, GAINED = 1, 2, 4  # what a step did to a tile
+FLIPPED, GAINED = 16, 32  # what a step did to a tile, after a bit for each plane that it changed
 AHEAD = 2  # tiles by which memory is asked for early
 
 # For each tile around, the voxels of ours that it reads, a bit each.
@@ -86,10 +86,10 @@ def advance(
         row, column = load(ROWS, 0) + 4 * j, load(COLUMNS, 0) + 4 * i
         has = (row > 0, row < shape[1] - 1, column > 0, column < shape[2] - 1)
         exists = (row < shape[1]) & (column < shape[2])
-        fill_halo(words, halo, shape[0], counts, k, j, i)
+        fill_halo(words, halo, shape[0], counts, tile, (k, j, i))
         planes = move_labels(halo, stencil, features, tile, law, has)
 
-        changed, flipped, ground = 0, 0, filled(0)
+        changed, flipped, outcome, ground = 0, 0, 0, filled(0)
         for level in range(4):
             plane = 4 * tile + level
             before = after = load(words, plane)
@@ -97,13 +97,14 @@ def advance(
                 best, winner = load(stencil, BEST + level), load(halo, WINNER + level)
                 after = next_words(before, best, winner, load(features, plane), law[2][6])
                 after = where(exists, after, before)
+                store(pending, 4 * place + level, after)
                 changed |= bits(after != before) << (16 * level)
+                outcome |= (bits(after != before) != 0) << level
                 flipped |= bits(((after ^ before) & INSIDE) != 0)
-            store(pending, 4 * place + level, after)
             ground = ground + _inside_rank(after)
 
-        outcome = CHANGED * (changed != 0) + FLIPPED * (flipped != 0)
         if flipped:
+            outcome |= FLIPPED
             low, high = GROUND_LIMIT - total(ground), 1 + total(ground)
             if low > extremes[tile, 0] or high > extremes[tile, 1]:
                 extremes[tile, 0] = max(extremes[tile, 0], low)
@@ -128,8 +129,8 @@ def commit(
     """Write what `advance` has found, once it has read everything."""
     for place in range(len(active)):
         tile, outcome = np.intp(active[place]), outcomes[place]
-        if outcome & CHANGED:
-            for level in range(4):
+        for level in range(4):
+            if outcome >> level & 1:
                 store(words, 4 * tile + level, load(pending, 4 * place + level))
         if outcome & FLIPPED:
             flipped[tile] = 1

@@ -33,6 +33,7 @@ from .scheme import (
     FLAT,
     FLATTENING_RATE,
     HELD,
+    INDIFFERENCE,
     INSIDE,
     QUANTUM,
     RANK,
@@ -58,23 +59,26 @@ ROOM = BEST + 4  # vectors in either
 
 
 @helper
-def fill_halo(words: Any, halo: Any, depth: int, counts: Any, k: int, j: int, i: int) -> None:
-    """Gather a tile's surroundings."""
+def fill_halo(words: Any, halo: Any, depth: int, counts: Any, tile: int, place: Any) -> None:
+    """Gather a tile's surroundings. Beyond the image, the outermost slice repeats."""
+    k, j, i = place
     is_last_row, is_last_column = load(ROWS, 0) == 3, load(COLUMNS, 0) == 3
     up, down = -4 * counts[2] * (j > 0), 4 * counts[2] * (j < counts[1] - 1)
     left, right = -4 * (i > 0), 4 * (i < counts[2] - 1)
+    first, last, layer = 4 * tile, 4 * tile + min(depth - 1 - 4 * k, 3), 4 * counts[1] * counts[2]
     for level in range(LEVELS):
-        at, slice_ = HALO * level, min(max(4 * k + level - 1, 0), depth - 1)
-        own = 4 * (((slice_ >> 2) * counts[1] + j) * counts[2] + i) + (slice_ & 3)
+        at, own = HALO * level, min(first + level - 1, last)
+        if level == 0:
+            own = first - layer + 3 if k > 0 else first
+        elif level == LEVELS - 1 and k < counts[0] - 1:
+            own = first + layer
         store(halo, at + OWN, load(words, own))
         store(halo, at + LEFT_RIGHT, _either(is_last_column, words, own + left, own + right))
         store(halo, at + ABOVE_BELOW, _either(is_last_row, words, own + up, own + down))
-        corners = filled(0)
         if 0 < level < LEVELS - 1:
             above = _either(is_last_column, words, own + up + left, own + up + right)
             below = _either(is_last_column, words, own + down + left, own + down + right)
-            corners = where(is_last_row, above, below)
-        store(halo, at + CORNERS, corners)
+            store(halo, at + CORNERS, where(is_last_row, above, below))
 
 
 @helper
@@ -151,7 +155,7 @@ def _is_flat(stencil: Any, at: int) -> bool:
 @helper
 def _moved(stencil: Any, at: int, speed: Any, numbers: Any) -> Any:
     """Return one label's φ after a time step."""
-    by_k, by_j, by_i, push, tension, least_slope, _ = numbers
+    by_k, by_j, by_i, push, tension, least_slope, rest = numbers
     phi = load(stencil, at)
     rise_k, fall_k, d_k, d_kk = _axis(stencil, at - STENCIL, at + STENCIL, phi, by_k)
     rise_j, fall_j, d_j, d_jj = _axis(stencil, at + NORTH, at + SOUTH, phi, by_j)
@@ -185,6 +189,8 @@ def _moved(stencil: Any, at: int, speed: Any, numbers: Any) -> Any:
     shrinkage = 1 / (1 + larger(steepness - STEEPEST, 0) * FLATTENING_RATE)
     stretch = smaller(size, 1) * RESCALING_RATE * (1 - steepness)
     stretched = larger(where(inside, moved, negated(moved)) + stretch, QUANTUM)
+    counts = absolute(stretched - size) >= size * size * (INDIFFERENCE * rest) + rest
+    stretched = where(counts, stretched, size)
     return where(on_surface, moved * shrinkage, where(inside, stretched, negated(stretched)))
 
 

@@ -40,7 +40,7 @@ class Evolution:
         ground = self.ground
         if law.edition is not self._edition or ground.edited.any():
             edited = np.flatnonzero(ground.edited)
-            for tiles in batches(edited, 4096):
+            for tiles in batches(edited):
                 self.front.write(tiles, self._agreeing(tiles, self.front.read(tiles)))
                 yield
             if law.edition is not self._edition:

@@ -11,6 +11,7 @@ import numpy as np
 
 from .. import boxes
 from ..boxes import Box
+from ..pages import paged_zeros
 from .history import Change, History
 from .tiles import SIDE, VOXELS, Tiling, batches, packed, unpacked
 
@@ -20,12 +21,12 @@ class Ground:
 
     def __init__(self, tiling: Tiling) -> None:
         self.tiling = tiling
-        self.planes = np.zeros((tiling.size, 1), np.uint64)
-        self.pinned = np.zeros(tiling.size, np.uint64)
+        self.planes = paged_zeros((tiling.size, 1), np.uint64)
+        self.pinned = paged_zeros(tiling.size, np.uint64)
         self.history = History()
         self.block: Box | None = None  # around all that was ever held
         self.edited = np.zeros(tiling.size, bool)  # tiles that the front has not heard of yet
-        self._shown = self.planes.copy()
+        self._shown = paged_zeros(self.planes.shape, np.uint64)
         self._unshown = np.zeros(tiling.size, bool)
 
     @property
@@ -41,10 +42,14 @@ class Ground:
         """Return each tile's voxels that have a rank, or by default any rank."""
         if rank is None:
             return np.asarray(np.bitwise_or.reduce(self.planes, axis=1))
-        found = np.full(self.tiling.size, 0 if rank >> self.depth else ~np.uint64(0), np.uint64)
-        for bit, plane in enumerate(self.planes.T):
-            found &= plane if rank >> bit & 1 else ~plane
-        return found
+        return _matching(self.planes, rank)
+
+    def size(self, rank: int) -> int:
+        """Return the number of voxels that have a rank."""
+        if self.block is None:
+            return 0
+        planes = self.planes.reshape(*self.tiling.counts, -1)[self.block]
+        return int(np.bitwise_count(_matching(planes, rank)).sum())
 
     def voxels(self, masks: np.ndarray) -> Iterator[np.ndarray]:
         """Yield the flat indices of the voxels in one mask a tile, in batches."""
@@ -100,9 +105,9 @@ class Ground:
 
     def clear(self) -> None:
         """Release every voxel, and forget the past."""
-        self._unshown |= self.mask() != 0
-        self.planes.fill(0)
-        self.pinned.fill(0)
+        held = np.flatnonzero(self.mask())
+        self._unshown[held], self.planes[held] = True, 0
+        self.pinned[np.flatnonzero(self.pinned)] = 0
         self.edited.fill(False)
         self.history, self.block = History(), None
 
@@ -162,6 +167,14 @@ class Scatter:
     def planes(self, ranks: np.ndarray, depth: int) -> np.ndarray:
         """Return bit planes, from a rank a voxel."""
         return np.stack([self.masks(ranks >> bit & 1) for bit in range(depth)], axis=1)
+
+
+def _matching(planes: np.ndarray, rank: int) -> np.ndarray:
+    depth = planes.shape[-1]
+    found = np.full(planes.shape[:-1], 0 if rank >> depth else ~np.uint64(0), np.uint64)
+    for bit in range(depth):
+        found &= planes[..., bit] if rank >> bit & 1 else ~planes[..., bit]
+    return found
 
 
 def ranks_in(planes: np.ndarray) -> np.ndarray:

@@ -114,7 +114,7 @@ class Paint(Strokes):
 
     def size(self, label: int) -> int:
         """Return how many voxels a moving label holds."""
-        return int(np.bitwise_count(self.ground.mask(self.ranks[label])).sum())
+        return self.ground.size(self.ranks[label])
 
     def _rank(self, moving: tuple[int, ...]) -> None:
         self.moving = moving

@@ -3,11 +3,12 @@
 #define INSIDE 0x8000
 #define FIXED 0x10000
 #define CLOSENESS_SHIFT 17
-#define FAR 1.5f
+#define FAR 1.25f
 #define QUANTUM (FAR / 16384)
 #define RESCALING_RATE 0.125f
 #define FLATTENING_RATE 0.3f
 #define STEEPEST 1.3f
+#define INDIFFERENCE 4.0f
 #define HELD 0.25f
 #define FLAT 1e-4f
 #define SLOWEST 0.0625f
@@ -85,6 +86,7 @@ DEVICE float moved_phi(SHARED_PTR const int* here, int rank, float speed, Motion
     if (on_surface) return moved / (1 + fmaxf(steepness - STEEPEST, 0.0f) * FLATTENING_RATE);
     float stretch = fminf(size, 1.0f) * (1 - steepness) * RESCALING_RATE;
     float stretched = fmaxf((inside ? moved : -moved) + stretch, QUANTUM);
+    if (fabsf(stretched - size) < m.rest * (1 + INDIFFERENCE * size * size)) return phi;
     return inside ? stretched : -stretched;
 }
 

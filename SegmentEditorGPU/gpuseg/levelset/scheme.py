@@ -19,12 +19,13 @@ RANK = 0x7FFF
 INSIDE = 0x8000
 FIXED = 0x10000  # a stroke: it never changes side
 CLOSENESS_SHIFT = 17
-FAR = 1.5
+FAR = 1.25
 QUANTUM = FAR / 16384
 
 RESCALING_RATE = 0.125
 FLATTENING_RATE = 0.3  # faster rates overshoot, and keep the whole surface trembling
 STEEPEST = 1.3  # slope allowed across the surface: a true distance measures above 1 where it bends
+INDIFFERENCE = 4.0  # off the surface, a change must be 1 + this · φ² times larger to count
 HELD = 0.25  # least |φ| of a voxel that may not change side
 FLAT = 1e-4  # squared gradient below which the normal has no direction
 SLOWEST = 1 / 16  # least |D|, so that the ends of a range are reached in bounded time
@@ -61,9 +62,10 @@ class Motion:
         least_slope = used[0]  # of a distance in voxel steps, along the coarsest axis
         slowest_change = time_step * SLOWEST * least_slope
         push, tension = time_step * (1 - smoothness), time_step * smoothness
-        rest = max(slowest_change / 4, QUANTUM / 2)  # a smaller change is dropped
+        # A smaller change is dropped. Curvature alone moves a large shape very slowly.
+        rest = max(slowest_change * max(1 - smoothness, 0.15) / 3, QUANTUM / 2)
         numbers = np.array([*inverse, push, tension, least_slope, rest], np.float32)
-        return cls(time_step, math.ceil(1.5 / slowest_change), numbers)
+        return cls(time_step, math.ceil(1.3 / slowest_change), numbers)
 
 
 @dataclass(frozen=True)

@@ -213,7 +213,7 @@ class LevelSet(Solver[LevelSetOptions, LevelSetModel]):
         self.notes = []
 
     def _work(self) -> Iterator[float]:
-        law, evolution = self._current_law(), self._running()
+        law = self._current_law()
         busiest, progress = 1, 0.0
         for _ in self._paint.drop_strays():
             yield progress
@@ -221,6 +221,7 @@ class LevelSet(Solver[LevelSetOptions, LevelSetModel]):
             for share in law.prepare():
                 progress = max(progress, 0.3 * share)
                 yield progress
+            evolution = self._running()
             for _ in evolution.prepare(law):
                 yield progress
             active = evolution.front.active

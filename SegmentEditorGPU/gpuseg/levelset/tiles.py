@@ -5,7 +5,6 @@ Small tiles follow a surface closely, and one is a group of 64 threads or four C
 
 import itertools
 import math
-import mmap
 from collections.abc import Iterator
 
 import numpy as np
@@ -28,10 +27,6 @@ class Tiling:
         depth, height, width = (-(-count // SIDE) for count in shape)
         self.counts = (depth, height, width)
         self.size = math.prod(self.counts)
-
-    def zeros(self, dtype: type) -> np.ndarray:
-        """Return a row of voxels for each tile. Pages cost nothing until they are written."""
-        return aligned_zeros(self.size * VOXELS, dtype).reshape(self.size, VOXELS)
 
     def places(self, voxels: np.ndarray) -> np.ndarray:
         """Return where the voxels with these flat indices are kept."""
@@ -132,15 +127,6 @@ def shell(outer: Box, inner: Box | None) -> Iterator[Box]:
                     side if n == axis else (inner if n < axis else outer)[n] for n in range(3)
                 )
                 yield k, j, i
-
-
-def aligned_zeros(size: int, dtype: type) -> np.ndarray:
-    """Return zeros that start on a page. Unlike NumPy's, no page is touched before it is used."""
-    try:
-        pages = mmap.mmap(-1, max(size * np.dtype(dtype).itemsize, 1), access=mmap.ACCESS_COPY)
-    except OSError as error:
-        raise MemoryError(f"There is no memory for {size:,} more voxels.") from error
-    return np.frombuffer(pages, dtype, size)
 
 
 def _runs(values: np.ndarray) -> np.ndarray:
