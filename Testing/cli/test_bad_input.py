@@ -14,6 +14,7 @@ import SimpleITK as sitk
 from cli import study
 from cli.study import IMAGE, SEEDS, placed, write
 from gpuseg import memory
+from gpuseg.backends import choice
 from gpuseg.cli import files, run
 
 USUAL = ("image.nrrd", "seeds.nrrd", "-o", "out.nrrd")
@@ -129,9 +130,12 @@ def test_what_the_solver_refuses(refused):
 def test_a_real_process_adds_no_noise_of_the_libraries(gpuseg_command):
     os.truncate("seeds.seg.nrrd", os.path.getsize("seeds.seg.nrrd") - 60)
     study.finish(study.start(*scape(seeds="seeds.seg.nrrd"))).refused("cut off")
-    hidden = {"GPUSEG_OPENCL_DEVICE": "none such"}
-    process = study.start(*scape(), "--backend", "opencl", environment=hidden)
-    study.finish(process).refused("OpenCL" if "pyopencl" not in sys.modules else "none such")
+
+
+def test_a_back_end_that_cannot_run(refused, monkeypatch):
+    monkeypatch.setattr(choice, "_drivers", {})
+    monkeypatch.setitem(sys.modules, "gpuseg.backends.cuda", None)
+    refused((*scape(), "--backend", "cuda"), "Install CuPy")
 
 
 def test_no_output_goes_over_an_input(refused):

@@ -60,7 +60,9 @@ def start_batch(*arguments, **settings):
     Path("site/sitecustomize.py").write_text(SITE)
     paths = os.pathsep.join([os.path.abspath("site"), str(Path(gpuseg.__file__).parent.parent)])
     command = ("batch", "cases.csv", "--background", 9, "--format", "nrrd", *arguments)
-    return study.start(*command, environment={"PYTHONPATH": paths}, **settings)
+    # As on a busy machine, a worker takes longer to come back than Dask would wait for it.
+    variables = {"PYTHONPATH": paths, "DASK_DISTRIBUTED__DEPLOY__LOST_WORKER_TIMEOUT": "1ms"}
+    return study.start(*command, environment=variables, **settings)
 
 
 @pytest.fixture(scope="module")
@@ -102,12 +104,14 @@ def test_ctrl_c_leaves_a_summary_and_no_part_file_or_worker(gpuseg_command, miss
         missing("needs POSIX signals")
     write_table(*(f"{name},image.nrrd,seeds.nrrd" for name in ("quick", "slow", "never")))
     process = start_batch("--workers", 1, start_new_session=True)
-    while not Path("writing").exists() and process.poll() is None:
+    deadline = time.monotonic() + 300
+    while not Path("writing").exists() and process.poll() is None and time.monotonic() < deadline:
         time.sleep(0.05)
     workers = psutil.Process(process.pid).children(recursive=True)
-    assert list(Path("results").glob(".*.part"))
+    parts = list(Path("results").glob(".*.part"))
     os.killpg(process.pid, signal.SIGINT)
     ran = study.finish(process)
+    assert workers and parts
     assert (ran.status, ran.err) == (130, "gpuseg: Interrupted.\n")
     assert statuses() == {"quick": "done", "slow": "not run", "never": "not run"}
     assert set(os.listdir("results")) == {".gpuseg", "summary.csv", "quick.nrrd"}

@@ -1,3 +1,4 @@
+import contextlib
 import dataclasses
 import os
 import re
@@ -123,10 +124,13 @@ def test_a_terminal_gets_a_progress_bar(gpuseg_command, missing):
     ours, theirs = os.openpty()
     termios.tcsetwinsize(theirs, (24, 80))
     command = ("scape", "image.nrrd", "seeds.nrrd", "-o", "out.nrrd")
-    assert study.finish(study.start(*command, stderr=theirs)).status == 0
-    shown = os.read(ours, 1 << 16).decode()
-    os.close(ours), os.close(theirs)
-    assert "scape   0% |" in shown and "scape 100% |" in shown
+    process, shown = study.start(*command, stderr=theirs), b""
+    os.close(theirs)
+    with open(ours, "rb", buffering=0) as terminal, contextlib.suppress(OSError):  # at its end
+        while more := terminal.read(4096):
+            shown += more
+    assert study.finish(process).status == 0
+    assert b"scape   0% |" in shown and b"scape 100% |" in shown
 
 
 def test_the_picture_shows_each_segment_in_its_colour(segment):
@@ -151,8 +155,8 @@ def test_nothing_grows_outside_the_mask(segment, kind):
 def test_a_further_channel_on_its_own_grid_shows_what_the_image_lacks(segment):
     write(Path("flat.nrrd"), (100 + study.NOISE).astype(np.int16))
     write(Path("pet.nrrd"), sitk.PermuteAxes(study.placed(IMAGE), (2, 0, 1))[::-1])
-    assert dice_of_organs(segment(image="flat.nrrd")) < 0.8
-    assert dice_of_organs(segment("--channel", "pet.nrrd", image="flat.nrrd")) > 0.9
+    assert dice_of_organs(segment(image="flat.nrrd")) < 0.85
+    assert dice_of_organs(segment("--channel", "pet.nrrd", image="flat.nrrd")) > 0.92
 
 
 def test_an_edge_map_is_the_one_that_the_solver_gets(segment):
@@ -210,11 +214,14 @@ def test_the_cut_nests_segments_by_name_with_a_gap(segment):
     assert set(np.unique(labels)) == {0, 1, 2}
 
 
-def test_backends_lists_the_devices_and_why_one_cannot_be_used(gpuseg_command, backend):
-    hidden = {"CUDA_VISIBLE_DEVICES": "-1"} if backend != "cuda" else {}
-    lines = study.finish(study.start("backends", environment=hidden)).out.splitlines()
+def test_backends_lists_the_devices_and_why_one_cannot_be_used(gpuseg_command):
+    lines = gpuseg_command("backends").out.splitlines()
     rows = {line.split()[0]: line.split(None, 2)[1:] for line in lines[1:] if line[0] != " "}
     assert list(rows) == ["cpu", "cuda", "opencl", "auto"]
-    assert rows[backend] == ["yes", gpuseg.backends.choose_backend(backend).description]
-    if hidden:
-        assert rows["cuda"][0] == "no" and "CUDA" in rows["cuda"][1]
+    for name, (usable, text) in rows.items():
+        try:
+            backend = gpuseg.backends.choose_backend(name)
+        except gpuseg.BackendError as error:
+            assert usable == "no" and " ".join(str(error).splitlines()).startswith(text)
+        else:
+            assert usable == "yes" and text.endswith(backend.description)

@@ -59,12 +59,8 @@ class Casting:
         """Do what a user does in the Segment Editor before pressing Start."""
         recipe, setup = self._recipe, self._recipe.setup
         options = {k: value for k, value in recipe.options.items() if k not in session.by_segment}
-        choices = {"backend": setup.backend, "background": self._background}
-        choices = {
-            **choices,
-            "segments": self._chosen,
-            **({"pins": self._pins} if self._pins else {}),
-        }
+        choices: dict[str, Any] = {"pins": self._pins} if self._pins else {}
+        choices.update(backend=setup.backend, background=self._background, segments=self._chosen)
         choices |= {session.by_segment[name]: value for name, value in self._relations.items()}
         stored = {"options": options, "choices": choices, "learned": self._learned()}
         session.load_settings(session.settings.to_dict() | stored)

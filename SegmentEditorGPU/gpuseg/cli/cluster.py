@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
@@ -17,9 +18,12 @@ from .messages import debugging, note
 
 LOOPBACK = "127.0.0.1"
 CONNECT_SECONDS = 15
+RESTART_SECONDS = 300
 LOCAL_CONFIG = {
     "distributed.scheduler.allowed-failures": 0,  # `each_result` tries again, more carefully
     "distributed.scheduler.worker-ttl": None,  # VTK keeps the GIL for long, and so the heartbeat
+    # On a busy machine, a killed worker takes longer to start again than Dask would wait.
+    "distributed.deploy.lost-worker-timeout": RESTART_SECONDS,
     "distributed.worker.profile.enabled": False,
     # Dask would make the allocator return every freed array to the system.
     "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
@@ -92,17 +96,24 @@ def _results(
     *,
     alone: bool,
 ) -> Iterator[tuple[TaskT, Any]]:
-    waiting = deque(tasks)
+    waiting, news = deque(tasks), threading.Event()
     running: dict[distributed.Future, TaskT] = {}
     while waiting or running:
+        if client.cluster is not None and not client.cluster.workers:
+            raise InputError(
+                "The workers have died, and do not start again. Free some memory, and run the same "
+                "command again to go on with the cases that are left."
+            )
         try:
             # No more than the workers can start, so that a death touches few and Ctrl-C is quick.
             room = 1 if alone else max(1, len(client.nthreads()))
             while waiting and len(running) < room:
                 task = waiting.popleft()
-                running[client.submit(function, task, pure=False)] = task
-            with contextlib.suppress(TimeoutError):  # then look whether workers have joined
-                distributed.wait(list(running), timeout=2, return_when="FIRST_COMPLETED")
+                future = client.submit(function, task, pure=False)
+                future.add_done_callback(lambda _: news.set())
+                running[future] = task
+            news.wait(2)  # then look whether workers have joined
+            news.clear()
             ended = [(future, _outcome(future)) for future in running if future.done()]
         except (CancelledError, OSError) as error:
             raise InputError(

@@ -193,7 +193,7 @@ def _row(table: Path, line: int, columns: list[str], cells: list[str]) -> Row:
         if column == "case" or cell.casefold() not in BLANKS
     ]
     values = dict(given)
-    files = {
+    files: dict[str, Path] = {
         column: _located(table, values[column])
         for column in ("image", "seeds", "output", "settings")
         if column in values

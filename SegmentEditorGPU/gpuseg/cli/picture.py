@@ -16,6 +16,7 @@ from .segments import Segment
 # The RAS axis that each view cuts, and what lies to the left and on top, as in Slicer's views.
 VIEWS = (("Axial", 2, "RA"), ("Coronal", 1, "RS"), ("Sagittal", 0, "AS"))
 FILL_OPACITY = 0.3
+STROKE_WEIGHT = 2  # of two slices with much the same result, show the one that was painted on
 
 
 def draw(
@@ -26,8 +27,10 @@ def draw(
     strokes: np.ndarray,
     segments: Sequence[Segment],
     title: str,
+    *,
+    rough: bool,
 ) -> None:
-    """Show the result, tinted and outlined, under solid strokes, where it is largest."""
+    """Show the result, tinted and outlined, under solid strokes or the dashed `rough` outline."""
     if image.ndim == 4 and (image.shape[3] != 3 or image.dtype != np.uint8):
         image = image[..., 0]
     (image, result, strokes), spacing = _in_ras_order(grid, image, result, strokes)
@@ -40,9 +43,9 @@ def draw(
     panels = figure.subplots(1, len(views), squeeze=False, width_ratios=ratios)[0]
     window = _window(image)
     for panel, (name, axis, sides), size in zip(panels, views, sizes, strict=True):
-        index = _fullest_slice(result if result.any() else strokes, axis)
+        index = int(np.argmax(_areas(result, axis) + STROKE_WEIGHT * _areas(strokes, axis)))
         planes = [_plane(array, axis, index) for array in (image, result, strokes)]
-        _show(panel, planes, size, window, segments)
+        _show(panel, planes, size, window, segments, rough)
         panel.set_title(name, color="white")
         for letter, place in zip(sides, ((0.02, 0.5), (0.5, 0.95)), strict=True):
             panel.text(*place, letter, color="white", transform=panel.transAxes)
@@ -64,8 +67,8 @@ def _in_ras_order(grid: Grid, *arrays: np.ndarray) -> tuple[list[np.ndarray], np
     return [np.moveaxis(array, order, range(3))[forwards] for array in arrays], grid.spacing[order]
 
 
-def _fullest_slice(labels: np.ndarray, axis: int) -> int:
-    return int(np.argmax([np.count_nonzero(plane) for plane in np.moveaxis(labels, axis, 0)]))
+def _areas(labels: np.ndarray, axis: int) -> np.ndarray:
+    return np.array([np.count_nonzero(plane) for plane in np.moveaxis(labels, axis, 0)])
 
 
 def _plane(array: np.ndarray, axis: int, index: int) -> np.ndarray:
@@ -85,17 +88,24 @@ def _show(
     size: np.ndarray,
     window: tuple[float, float],
     segments: Sequence[Segment],
+    rough: bool,
 ) -> None:
     image, result, strokes = planes
     place = {"origin": "lower", "extent": (0, size[0], 0, size[1])}
     panel.imshow(image, cmap="gray", vmin=window[0], vmax=window[1], **place)
     overlay = np.zeros((*result.shape, 4))
-    for segment in segments:
-        inside = result == segment.label
-        overlay[inside] = to_rgba(segment.color, FILL_OPACITY)
+
+    def outline(inside: np.ndarray, color: Any, style: str) -> None:
         if inside.any() and not inside.all() and min(inside.shape) > 1:
-            panel.contour(inside, [0.5], colors=[segment.color], linewidths=0.8, **place)
+            panel.contour(inside, [0.5], colors=[color], linewidths=0.8, linestyles=style, **place)
+
     for segment in segments:
-        overlay[strokes == segment.label] = to_rgba(segment.color)
+        overlay[result == segment.label] = to_rgba(segment.color, FILL_OPACITY)
+        outline(result == segment.label, segment.color, "solid")
+    for segment in segments:
+        if rough:
+            outline(strokes == segment.label, "white", "dashed")
+        else:
+            overlay[strokes == segment.label] = to_rgba(segment.color)
     panel.imshow(overlay, interpolation="nearest", **place)
     panel.set_axis_off()

@@ -39,7 +39,8 @@ class Recipe:
         """Return the recipe with some options or fields of the setup replaced, and checked."""
         method = METHODS[self.method]
         of_setup, of_options = field_types(method.setup_type), field_types(method.options_type)
-        setup, options = {}, dict(self.options)
+        setup: dict[str, Any] = {}
+        options = dict(self.options)
         for name, value in changes.items():
             if name not in of_setup | of_options:
                 known = ", ".join(of_options | of_setup)

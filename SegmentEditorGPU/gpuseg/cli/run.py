@@ -144,7 +144,8 @@ def _draw(
     from .picture import draw  # Matplotlib takes a second to load
 
     title = f"{job.recipe.method}: {job.image.name}"
-    draw(path, voxels, result.grid, result.label_map(), seeds.label_map(), seeds.segments, title)
+    maps = result.label_map(), seeds.label_map()
+    draw(path, voxels, result.grid, *maps, seeds.segments, title, rough=job.recipe.method == "cut")
 
 
 def _volumes_by_name(result: Segmentation) -> dict[str, float]:
