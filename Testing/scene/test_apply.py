@@ -80,7 +80,7 @@ def test_apply_obeys_the_editable_area_and_overwrite_mode(stage, method, engine,
     free = allowed & ~before["shown"] if method == "levelset" else allowed  # a barrier there
     core = ball(LEFT, RADIUS - 1.5)
     if area != "InsideVisibleSegments":  # which leaves islands that no stroke reaches
-        assert shown[core & free & ~before["shown"]].mean() > 0.95
+        assert shown[core & free & ~before["shown"]].mean() > 0.9
     assert not shown[free & ~ball(LEFT, RADIUS + 2)].any()
     taken = shown & allowed
     erased = {

@@ -10,6 +10,7 @@ import weakref
 import numpy as np
 import pytest
 
+from gpuseg.backends import Buffer
 from gpuseg.scene import SESSIONS, State
 from support.scenes import (
     LEFT,
@@ -21,6 +22,11 @@ from support.scenes import (
     prepare,
     settle,
 )
+
+
+def device_buffers():
+    gc.collect()
+    return sum(type(thing) is Buffer for thing in gc.get_objects())
 
 
 def our_threads():
@@ -106,10 +112,9 @@ def test_a_forgotten_session_frees_its_thread(stage, method, engine):
 
 @pytest.mark.once
 def test_fifty_rounds_of_start_and_cancel_leak_nothing(stage, method, backend):
-    session = prepare(stage, method, backend)
+    session, buffers = prepare(stage, method, backend), device_buffers()
     session.choose(show_3d=True, overlay=True)
     session.run()
-    device = session._worker._job.solver.backend.device
     session.cancel()
     nodes, references = stage.node_ids(), stage.volume.GetImageData().GetReferenceCount()
 
@@ -132,7 +137,7 @@ def test_fifty_rounds_of_start_and_cancel_leak_nothing(stage, method, backend):
     assert grown < 4 * np.prod(stage.voxels("organ").shape)  # 50 leaks of a tenth of a labelmap
     assert stage.node_ids() == nodes and not our_threads()
     assert stage.volume.GetImageData().GetReferenceCount() == references
-    assert device is None or device.usage.held == 0
+    assert device_buffers() == buffers
 
 
 @pytest.mark.once

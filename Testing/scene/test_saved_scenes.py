@@ -4,6 +4,7 @@ import json
 import subprocess
 import sys
 import zipfile
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -143,6 +144,26 @@ def test_a_model_of_a_later_release_is_learned_again(stage, session, method):
     stage.editor_node.SetAttribute(f"SegmentEditorGPU.{method}", json.dumps(stored))
     session.start()
     assert np.array_equal(stage.previewed(session, "organ"), first)
+
+
+def test_a_scene_of_version_1_still_gives_its_result(stages, method, engine, monkeypatch):
+    name, value = {
+        "scape": ("edge_sigma", 1.5),
+        "fuzzy": ("threshold", 0.25),
+        "levelset": ("smoothness", 0.125),
+        "cut": ("search_distance", 5),
+    }[method]
+    stage = stages()
+    stage.load(Path(__file__).with_name("version-1.mrb"))
+    session = resumed(stage, method)
+    assert getattr(session.options, name) == value
+    assert (session.choices.background, session.choices.opacity) == ("around", 0.4)
+    assert [node.GetName() for node in session.nodes("roi")] == ["Region"]
+    monkeypatch.setattr(session.job_type.solver_type, "_learn", None)  # the stored model must do
+    session.choose(backend=engine)
+    session.run()
+    session.apply()
+    assert_outlines(stage.voxels("organ"), ball((15, 15, 15), RADIUS, (30, 30, 30)))
 
 
 @pytest.mark.once

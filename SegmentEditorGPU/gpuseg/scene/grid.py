@@ -51,7 +51,12 @@ def matrix_from(getter: Any) -> np.ndarray:
     """Call a VTK method that fills in a 4 x 4 matrix, and return that as an array."""
     matrix = vtk.vtkMatrix4x4()
     getter(matrix)
-    return np.reshape(matrix.GetData(), (4, 4))
+    return array_of(matrix)
+
+
+def array_of(matrix: Any) -> np.ndarray:
+    """Return a ``vtkMatrix4x4`` as an array."""
+    return np.array([[matrix.GetElement(row, column) for column in range(4)] for row in range(4)])
 
 
 def vtk_matrix(matrix: np.ndarray) -> Any:

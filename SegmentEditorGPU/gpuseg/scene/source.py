@@ -20,6 +20,7 @@ from ..boxes import Box, overlap, shape_of, shifted, start_of, within
 from ..errors import InputError
 from .grid import (
     Grid,
+    array_of,
     bounds_of,
     box_of,
     extent_of,
@@ -141,7 +142,7 @@ class Sources:
             raise InputError(f"The ROI '{node.GetName()}' is empty. Place it, or choose none.")
         to_object = np.diag([*size / 2, 1.0])
         to_object[:3, 3] = -size / 4
-        to_node = np.reshape(node.GetObjectToNodeMatrix().GetData(), (4, 4)) @ to_object
+        to_node = array_of(node.GetObjectToNodeMatrix()) @ to_object
         voxels = np.ones((2, 2, 2, 1), np.uint8)
         return self._placed(node, node.GetID(), voxels, boxes.whole((2, 2, 2)), to_node)
 
