@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 import SimpleITK as sitk
 
+WALKER_VOXELS = 1_500_000
+
 
 def grow_from_seeds(image: np.ndarray, seeds: np.ndarray, spacing: Sequence[float]) -> np.ndarray:
     """Run Slicer's filter cold, padded by a voxel because its face voxels spread no label."""
@@ -37,3 +39,18 @@ def watershed(image: np.ndarray, seeds: np.ndarray, spacing: Sequence[float]) ->
     relief = sitk.GradientMagnitudeRecursiveGaussian(volume, min(spacing))
     basins = sitk.MorphologicalWatershedFromMarkers(relief, markers, markWatershedLine=False)
     return sitk.GetArrayFromImage(basins)
+
+
+def random_walker(image: np.ndarray, seeds: np.ndarray, spacing: Sequence[float]) -> np.ndarray:
+    """Run scikit-image's at its defaults. Above `WALKER_VOXELS` it gets every second voxel.
+
+    Its solver is too slow for the two whole brains.
+    """
+    from skimage import measure, segmentation
+
+    if image.size <= WALKER_VOXELS:
+        return np.asarray(segmentation.random_walker(image, seeds.astype(int), spacing=spacing))
+    halved = random_walker(
+        image[::2, ::2, ::2], measure.block_reduce(seeds, 2, np.max), np.multiply(spacing, 2)
+    )
+    return halved[np.ix_(*(np.arange(size) // 2 for size in image.shape))]

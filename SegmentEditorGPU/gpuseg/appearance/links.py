@@ -25,17 +25,20 @@ def learned_links(
     *,
     posterior_weight: float = POSTERIOR_WEIGHT,
     step_weight: float = STEP_WEIGHT,
+    doubt_weight: float = 0.0,
 ) -> Generator[float, None, Links]:
     """Yield the progress, then return the links. The default weights are SCAPE's.
 
     In `UNIT`s, a link costs ``|Δg| + posterior_weight·Σ|ΔP(label | g)| + step_weight·step/radius``.
-    With several features, ``|Δg|`` is their weighted mean.
+    With several features, ``|Δg|`` is their weighted mean. `doubt_weight` adds that much of 1 less
+    the greatest probability that both ends have for one label.
     """
     posterior = model.posterior(background).astype(np.float32)
-    table = np.zeros((256, 256), np.float32)
+    table, shared = np.zeros((2, 256, 256), np.float32)
     for column in posterior.T:
         table += np.abs(np.subtract.outer(column, column))
-    table *= posterior_weight
+        np.maximum(shared, np.minimum.outer(column, column), out=shared)
+    table = posterior_weight * table + doubt_weight * (1 - shared)
     if len(model.palette.bits) == 1:
         table += np.abs(np.subtract.outer(np.arange(256), np.arange(256))) / 255
         codes, extra = (yield from model.codes(volume, backend)), None

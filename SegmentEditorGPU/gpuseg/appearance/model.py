@@ -90,14 +90,15 @@ class Appearance:
 
     def _mixing(self, other: np.ndarray) -> np.ndarray:
         """Return P(code | own code) for voxels of which up to half has the histogram `other`."""
-        levels, present = self.palette.levels, np.flatnonzero(other)
-        shares = np.array([1, 3, 5, 7])[:, None, None] / 16
+        levels = self.palette.levels
+        present = np.searchsorted(np.cumsum(other), (np.arange(16) + 0.5) / 16)  # quantiles
+        # Fine enough to leave no gaps between the blends of two values that never vary.
+        shares = (np.arange(64)[:, np.newaxis, np.newaxis] + 0.5) / 128
         own, foreign = levels[:, None, :, None], levels[:, None, None, present]
         blends = np.rint(own + shares * (foreign - own)).astype(int)
         codes = np.ravel_multi_index(tuple(blends), [1 << bits for bits in self.palette.bits])
         pairs = codes * 256 + np.arange(256)[:, np.newaxis]
-        weights = np.broadcast_to(other[present] / len(shares), pairs.shape)
-        return np.bincount(pairs.ravel(), weights.ravel(), 256 * 256).reshape(256, 256)
+        return np.bincount(pairs.ravel(), minlength=256 * 256).reshape(256, 256) / pairs[:, 0].size
 
     def to_dict(self) -> dict[str, Any]:
         """Return the model, with a version number, in a form that JSON can hold."""

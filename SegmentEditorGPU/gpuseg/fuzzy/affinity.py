@@ -9,7 +9,8 @@ from ..jobs import Job
 from ..paths import Links, link_ends
 from ..volume import Volume, distances
 
-POSTERIOR_WEIGHT = 2.0
+LEARNED_WEIGHTS = {"posterior_weight": 0.3, "doubt_weight": 0.4, "step_weight": 0.0}
+LEARNED_GAIN = 5  # −log κ for each unit of learned cost; it only spreads the strengths over [0, 1]
 # The paper's −log κ is coded like a float: evenly up to 1/64, then 512 steps for each doubling.
 FINE, STEPS, TOP = 64, 512, 16_382
 
@@ -46,7 +47,9 @@ def strengths(paper: bool) -> np.ndarray:
     """Return the affinity of each cost. A seed's cost of 0 has 1, and the last, no path, has 0."""
     codes = np.maximum(np.arange(1 << 16) - 1, 0)
     weakness = (
-        np.expm1(np.minimum(codes, TOP) / STEPS * np.log(2)) / FINE if paper else codes / UNIT
+        np.expm1(np.minimum(codes, TOP) / STEPS * np.log(2)) / FINE
+        if paper
+        else codes * (LEARNED_GAIN / UNIT)
     )
     table = np.exp(-weakness).astype(np.float32)
     table[-1] = 0

@@ -117,8 +117,7 @@ class FuzzyConnectedness(Growth[FuzzyOptions, FuzzyModel]):
                 self.volume,
                 self.backend,
                 self.background,
-                posterior_weight=affinity.POSTERIOR_WEIGHT,
-                step_weight=0,
+                **affinity.LEARNED_WEIGHTS,
             )
         used = self.in_use
         means = np.reshape(used["mean"], (-1, len(self.volume.channels)))

@@ -20,7 +20,7 @@ def reach(spacing: Sequence[float], finest: float, shape: Sequence[int]) -> np.n
 
 
 def voted(ranks: np.ndarray, axes: np.ndarray, consent: Consent) -> np.ndarray:
-    """Give each voxel at a border the rank of most of the 3 × 3 × 3 around it, if there is one.
+    """Give each voxel the rank of most of the 3 × 3 × 3 around it, if there is one.
 
     Faces repeat. Rank 0 neither spreads nor gives way.
     """
@@ -28,25 +28,23 @@ def voted(ranks: np.ndarray, axes: np.ndarray, consent: Consent) -> np.ndarray:
     flat, strides = padded.ravel(), np.array([padded[0].size, padded.shape[2], 1])
     offsets = np.array(list(itertools.product(*(range(-n, n + 1) for n in axes)))) @ strides
     inner = tuple(slice(n, size - n) for n, size in zip(axes, padded.shape, strict=True))
-    border, inside = np.zeros(flat.size, bool), np.zeros(padded.shape, bool)
-    for stride in strides[axes > 0]:
-        differs = flat[stride:] != flat[:-stride]
-        border[stride:] |= differs
-        border[:-stride] |= differs
-    inside[inner] = True
-    voxels = np.flatnonzero(border & inside.ravel())
-
-    own, support = flat[voxels], np.zeros(voxels.size, np.uint8)
-    corners = voxels + offsets[0]
-    for offset in offsets - offsets[0]:
-        support += flat[offset:].take(corners) == own
-    half = len(offsets) // 2
-    voxels = voxels[(support <= half) & (own > 0)]
-    # A rank that more than half have is also their median.
-    around = flat[voxels[:, np.newaxis] + offsets]
-    median = np.partition(around.astype(np.uint16), half, axis=1)[:, half]
-    won = (np.count_nonzero(around == median[:, np.newaxis], axis=1) > half) & (median > 0)
-    voxels, winners = voxels[won], median[won]
+    # A rank that more than half have wins in each of its bits, so that many sums find the only
+    # candidate, however many ranks there are.
+    half, candidates = len(offsets) // 2, np.zeros(padded.shape, ranks.dtype)
+    middle = candidates.ravel()[offsets[-1] : flat.size - offsets[-1]]
+    for bit in range(int(flat.max()).bit_length()):
+        count = (flat & (1 << bit) != 0).view(np.uint8)
+        for stride in strides[axes > 0]:
+            three = count[: -2 * stride] + count[2 * stride :]
+            count = np.add(three, count[stride:-stride], out=three)
+        middle |= (count > half).view(np.uint8) * ranks.dtype.type(1 << bit)
+    differs = np.zeros(padded.shape, bool)
+    np.not_equal(candidates[inner], ranks, out=differs[inner])
+    voxels = np.flatnonzero(differs)
+    winners = candidates.ravel()[voxels]
+    support = sum(flat[voxels + offset] == winners for offset in offsets)
+    won = (support > half) & (winners > 0) & (flat[voxels] > 0)
+    voxels, winners = voxels[won], winners[won]
     places = np.array(np.unravel_index(voxels, padded.shape)) - axes[:, np.newaxis]
     allowed = consent(places, flat[voxels], winners)
     flat[voxels[allowed]] = winners[allowed]

@@ -1,0 +1,160 @@
+"""SCAPE and fuzzy connectedness beside Grow from seeds: whole calls, corrections, device counts."""
+
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from scipy import ndimage
+
+import gpuseg
+from gpuseg.paths import UNREACHED, Links, Rule
+from gpuseg.paths.device import KERNELS, TILE
+
+from . import nvrtc
+from .cases import Case
+from .measure import Timing, timed
+from .scaling import Row, awkward_images, copy_rate, scaling_rows, side_by_side
+
+METHODS: dict[str, tuple[Any, Any, int]] = {
+    "SCAPE": (gpuseg.scape, gpuseg.Scape, 10),
+    "Fuzzy connectedness": (gpuseg.fuzzy_connectedness, gpuseg.FuzzyConnectedness, 15),
+}
+STROKES = 15
+# A call must read the image and the strokes, write its state (10 bytes) and read that once, and
+# write the result.
+LEAST_BYTES = 23
+
+
+def report(
+    cases: Mapping[str, Case], backends: Sequence[str], peer_seconds: float, repeats: int
+) -> str:
+    """Return a Markdown table with each target beside each method's figure on each back end."""
+    brain = cases["brain-t1"]
+    image, seeds = brain.read("image"), brain.read("seeds-3")
+    flood = timed(lambda: ndimage.watershed_ift(image, seeds.astype(np.int16)), 3, warm_up=False)
+    columns = {
+        f"{name}, {backend}": list(_rows(name, brain, backend, peer_seconds, repeats))
+        for backend in backends
+        for name in METHODS
+    }
+    searches = [f"{_search(brain, backend)} on `{backend}`" for backend in backends]
+    return (
+        f"`scipy.ndimage.watershed_ift` took {flood}. A correction is `set_seeds` and `run`, for "
+        f"each of {STROKES} strokes: a disc of radius 2 painted at a random voxel with its true "
+        "label, or the original strokes erased within 3 voxels of a random one.\n\n"
+        f"{side_by_side(columns)}\n\n"
+        f"The quick edge search and the run after it took {', '.join(searches)}. The target is "
+        f"one run of Grow from seeds, {peer_seconds:.1f} s."
+    )
+
+
+def _rows(name: str, brain: Case, backend: str, peer: float, repeats: int) -> Iterator[Row]:
+    method, kind, target = METHODS[name]
+    image, seeds = brain.read("image"), brain.read("seeds-3")
+    settings = {"spacing": brain.spacing, "background": brain.background, "backend": backend}
+
+    def faster(timing: Timing) -> str:
+        return f"{timing}: {peer / timing.median:.0f} times"
+
+    whole = timed(lambda: method(image, seeds, **settings), repeats)
+    yield "Whole call", f"{target} times faster", faster(whole)
+    paper = timed(lambda: method(image, seeds, preset="paper", **settings), repeats)
+    yield "With the paper's preset", "", faster(paper)
+    painted, erased = _corrections(kind(image, **settings), seeds, brain.read("reference"))
+    yield "One stroke painted", "200 times faster", faster(painted)
+    yield "One stroke erased", "200 times faster", faster(erased)
+    floor = LEAST_BYTES * image.size / copy_rate()
+    figure = f"{whole.median / floor:.0f} times its {floor * 1000:.0f} ms"
+    yield f"Against copying {LEAST_BYTES} bytes a voxel", "", figure
+    yield from scaling_rows(method, brain, backend, whole.median, awkward_images())
+
+
+def _corrections(solver: Any, strokes: np.ndarray, truth: np.ndarray) -> tuple[Timing, Timing]:
+    random, seeds = np.random.default_rng(0), strokes.copy()
+    original = np.argwhere(strokes)
+
+    def correct() -> float:
+        start = time.perf_counter()
+        solver.set_seeds(seeds)
+        solver.run()
+        return time.perf_counter() - start
+
+    painted, erased = [], []
+    with solver:
+        correct()
+        for _ in range(1 + STROKES):
+            k, j, i = random.integers(2, np.array(seeds.shape) - 2)
+            disc = np.hypot(*np.ogrid[-2:3, -2:3]) <= 2
+            seeds[k, j - 2 : j + 3, i - 2 : i + 3][disc] = 1 if truth[k, j, i] else 2
+            painted.append(correct())
+            left = original[seeds[*original.T] != 0]
+            seeds[*left[np.linalg.norm(left - random.choice(left), axis=1) <= 3].T] = 0
+            erased.append(correct())
+    return Timing(tuple(painted[1:])), Timing(tuple(erased[1:]))  # the first may compile
+
+
+def _search(brain: Case, backend: str) -> Timing:
+    def search() -> None:
+        with gpuseg.Scape(image, spacing=brain.spacing, background=2, backend=backend) as solver:
+            solver.set_seeds(seeds)
+            solver.search_edges()
+            solver.run()
+
+    image, seeds = brain.read("image"), brain.read("seeds-3")
+    return timed(search, 2)
+
+
+def device_counts(cases: Mapping[str, Case], backend: str) -> str:
+    """Return what the device does for a whole call on brain-t1, and for one stroke after it."""
+    brain = cases["brain-t1"]
+    registers, spills = nvrtc.most_resources(KERNELS)
+    columns = {name: list(_counts(kind, brain, backend)) for name, (_, kind, _) in METHODS.items()}
+    shared = [("Most registers, and spilled bytes", "no spills", f"{registers}, {spills}")]
+    return side_by_side({name: rows + shared for name, rows in columns.items()})
+
+
+def _counts(kind: Any, brain: Case, backend: str) -> Iterator[Row]:
+    image, seeds = brain.read("image"), brain.read("seeds-3")
+    with kind(image, background=brain.background, backend=backend) as solver:
+        solver.set_seeds(seeds)
+        solver.run()
+        paths, usage = solver._paths, solver.backend.device.usage
+        sweeps = dense_sweeps(paths.links, seeds > 0, paths.rule)
+        each = paths.updates / image.size
+        figure = f"{each:.1f} a voxel against {sweeps}: {sweeps / each:.0f} times fewer"
+        yield "Voxel updates, against dense sweeps", "10 times fewer", figure
+        yield (
+            "Launches for each read-back",
+            "at least 16",
+            f"{usage.launches / usage.readbacks:.0f}",
+        )
+        yield "Device bytes a voxel", "", f"{usage.peak_bytes / image.size:.1f}"
+        seeds[100, 110, 20:25] = 1
+        solver.set_seeds(seeds)
+        while not solver.step(0) and solver.progress < 0.85:
+            before = usage.bytes_read
+        solver.run()
+        copied = usage.bytes_read - before
+        yield "Bytes copied for a stroke's preview", "", f"{copied:,} ({copied // TILE} tiles)"
+
+
+def dense_sweeps(links: Links, sources: np.ndarray, rule: Rule) -> int:
+    """Count the sweeps over all voxels, as in the papers, until the costs alone have settled."""
+    costs, combine = np.where(sources, 0, UNREACHED).astype(np.int32), np.add
+    if rule is Rule.MAX:
+        combine = np.maximum
+    codes, flat, shape = links.codes, costs.ravel(), np.array(sources.shape)
+    changed, sweeps = np.flatnonzero(sources), 0
+    while changed.size:  # only a neighbour of a changed voxel can change, so the count is exact
+        sweeps, before, improved = sweeps + 1, flat[changed], np.zeros(flat.size, bool)
+        places = np.unravel_index(changed, sources.shape)
+        for axis, stride in enumerate(np.array(codes.strides) // codes.itemsize):
+            for way in (-1, 1):
+                inside = places[axis] != (shape[axis] - 1 if way > 0 else 0)
+                targets = changed[inside] + way * stride
+                bids = combine(before[inside], links.at(axis, targets - stride * (way > 0)))
+                better = bids < flat[targets]
+                flat[targets[better]], improved[targets[better]] = bids[better], True
+        changed = np.flatnonzero(improved)
+    return sweeps
