@@ -7,8 +7,7 @@ brings no surface nearer to another, so every least gap still holds.
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse import csgraph
+import scipy
 
 from ..jobs import Job, part_of
 from .graph import FREE, HARD, flat_steps
@@ -51,7 +50,9 @@ def fill_cavities(problem: Problem, objects: Sequence[np.ndarray]) -> Job[None]:
             voxels = indices_in(problem.layers[rival].box, places_of(layer.box, lost))
             leaks |= (voxels >= 0) & objects[rival].ravel()[voxels]
         tails, heads = (np.concatenate(ends).astype(np.int32) for ends in zip(*pairs, strict=True))
-        graph = sparse.csr_array((np.ones(tails.size, bool), (tails, heads)), (lost.size,) * 2)
-        hollow = csgraph.connected_components(graph, directed=False)[1]
+        graph = scipy.sparse.csr_array(
+            (np.ones(tails.size, bool), (tails, heads)), (lost.size,) * 2
+        )
+        hollow = scipy.sparse.csgraph.connected_components(graph, directed=False)[1]
         inside[lost[np.bincount(hollow, leaks)[hollow] == 0]] = True
         yield 0

@@ -6,8 +6,7 @@ deepest saddle, as lakes are drained in a terrain model.
 """
 
 import numpy as np
-from scipy import ndimage, sparse
-from scipy.sparse import csgraph
+import scipy
 
 from .. import boxes
 from ..jobs import Job, part_of
@@ -50,7 +49,7 @@ def _number_roots(
     basin, depths, count = np.zeros(core.shape, np.int32), [np.zeros(1)], 0
     for slab in boxes.slabs(core.shape, SLAB // 2):
         numbers = basin[slab]
-        lumps = ndimage.label(core[slab], output=numbers)
+        lumps = scipy.ndimage.label(core[slab], output=numbers)
         np.add(numbers, count, out=numbers, where=core[slab])
         loose = np.flatnonzero((toward[slab] == NO_STEP) & (squared[slab] < 0) & ~core[slab])
         numbers.ravel()[loose] = count + lumps + 1 + np.arange(loose.size)
@@ -106,8 +105,10 @@ def _exits(
     # deepest. So the tree takes it once for each separate piece.
     everyone = (1 + np.argsort(depths[1:], kind="stable")).astype(np.int32)
     ends = np.append(first, np.zeros_like(everyone)), np.append(second, everyone)
-    prices = sparse.csr_array((1.0 + np.arange(ends[0].size), ends), shape=(count, count))
-    parent = csgraph.breadth_first_order(csgraph.minimum_spanning_tree(prices), 0, False)[1]
+    prices = scipy.sparse.csr_array((1.0 + np.arange(ends[0].size), ends), shape=(count, count))
+    parent = scipy.sparse.csgraph.breadth_first_order(
+        scipy.sparse.csgraph.minimum_spanning_tree(prices), 0, False
+    )[1]
     forward, backward = parent[first] == second, parent[second] == first
     exits = np.append(voxels[forward], (voxels + steps[codes])[backward])
     return exits, np.append(codes[forward], 26 - codes[backward])

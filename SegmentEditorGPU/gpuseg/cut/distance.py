@@ -1,5 +1,6 @@
 """Exact distances to a surface, in whole numbers so that every back end finds the same ties."""
 
+import functools
 import math
 from dataclasses import dataclass
 
@@ -17,22 +18,22 @@ class Ruler:
     spacing: tuple[float, float, float]
     limit: float
 
-    @property
+    @functools.cached_property
     def unit(self) -> float:
         """Fine enough for unequal spacing, and coarse enough that sums fit in 32 bits."""
         return max(min(self.spacing) ** 2 / 4096, self.limit**2 / 2**29)
 
-    @property
+    @functools.cached_property
     def far(self) -> int:
         """The value of all that lies beyond the limit."""
         return self.squared(self.limit) + 1
 
-    @property
+    @functools.cached_property
     def weights(self) -> list[int]:
         """The squared length of a step along each axis."""
         return [min(max(round(step**2 / self.unit), 1), self.far) for step in self.spacing]
 
-    @property
+    @functools.cached_property
     def reach(self) -> list[int]:
         """How many steps along each axis stay within the limit."""
         return [math.isqrt((self.far - 1) // weight) for weight in self.weights]

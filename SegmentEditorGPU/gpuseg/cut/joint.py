@@ -15,7 +15,7 @@ from ..errors import InputError
 from ..jobs import Job, part_of
 from .graph import FREE, IN, NO_STEP, OUT, Layer, Network, flat_steps
 from .prior import Prior
-from .relations import Pairs, Relation, rivals
+from .relations import LeastGap, Pairs, Relation, rivals
 from .segments import indices_in, places_of, reboxed
 from .slabwise import by_slabs, where
 from .sweeps import Sweeps
@@ -62,10 +62,11 @@ def settle_demands(
     return bent
 
 
-def choose_sides(layers: Sequence[Layer], relations: Sequence[Relation]) -> Job[None]:
+def choose_sides(layers: Sequence[Layer], relations: Sequence[Relation]) -> Job[list[Relation]]:
     """Set the layers' signs: equal for nested objects, and opposite for objects apart.
 
     Where no choice suits every pair, the pairs that share the most ground are served first.
+    Return the relations without those that need no gap and have no ground to share.
     """
     shared = {}
     for relation in relations:
@@ -79,6 +80,7 @@ def choose_sides(layers: Sequence[Layer], relations: Sequence[Relation]) -> Job[
                     where(lambda a, b: (a != OUT) & (b != OUT), *states), 0, 0
                 )
                 shared[relation] = both.size
+    relations = [r for r in relations if shared[r] or (isinstance(r, LeastGap) and r.ruler.limit)]
     groups = [[index] for index in range(len(layers))]
     for relation in sorted(relations, key=lambda relation: -shared[relation]):
         kept, joining = groups[relation.first], groups[relation.second]
@@ -88,6 +90,7 @@ def choose_sides(layers: Sequence[Layer], relations: Sequence[Relation]) -> Job[
                 layers[index].sign *= flip
                 groups[index] = kept
             kept += joining
+    return relations
 
 
 def cut_together(
@@ -96,7 +99,7 @@ def cut_together(
     """Return the objects, and the pairs of labels whose border could not be left to one cut."""
     layers, parted = network.layers, set()
     objects: list[np.ndarray] = [np.empty(0)] * len(layers)
-    suspects = list(relations)
+    suspects = set(relations)
     for turn in itertools.count():
         start, stop = 1 - 0.3 / (turn or 0.3), 1 - 0.3 / (turn + 1)
         yield from part_of(network.solve(), start, stop)
@@ -113,9 +116,10 @@ def cut_together(
                 pairs = yield from part_of(check, stop, stop)
                 if pairs[0].size:
                     broken[relation] = pairs
-        suspects = list(broken)
+        suspects = set(broken)
         # The other relations may yet move the objects out of a dispute that no arc can settle.
-        for relation in [r for r in broken if _fits(layers, r)] or broken:
+        exact = [] if parted else [relation for relation in broken if _fits(layers, relation)]
+        for relation in exact or broken:
             if _enforce(network, relation, broken[relation], priors):
                 parted.add((layers[relation.first].label, layers[relation.second].label))
             yield stop

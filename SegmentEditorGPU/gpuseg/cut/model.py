@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from .. import boxes
 from ..appearance import Appearance
@@ -27,6 +27,7 @@ from .trees import Trees
 
 VERSION = 1
 SAMPLES = 16_000  # for one object; fewer for a small one
+ALL_SAMPLES, FEWEST_SAMPLES = 128_000, 1500  # many objects share the first
 PROBES = 12  # looks around each sample
 REFITS = 6
 BANDWIDTH = 3.0  # of the histograms' smoothing, in levels of 256
@@ -112,12 +113,12 @@ def learn(
 ) -> Job[CutModel]:
     """Learn from the rough segments, given the box around each."""
     objects = members([label for label in bounds if label != background], options)
-    looks = []
+    looks, samples = [], min(max(ALL_SAMPLES // max(len(objects), 1), FEWEST_SAMPLES), SAMPLES)
     for (label, labels), share in zip(
         objects.items(), shares([1] * len(objects), 0, 1), strict=True
     ):
         box = joined(bounds[n] for n in labels)
-        job = _learn_look(volume, rough, label, labels, box, options.data_term == "forest")
+        job = _learn_look(volume, rough, label, labels, box, samples, options.data_term == "forest")
         looks.append((yield from part_of(job, *share)))
     return CutModel(tuple(sorted(bounds)), tuple(looks))
 
@@ -134,14 +135,20 @@ def _scale(thickness: float) -> float:
 
 
 def _learn_look(
-    volume: Volume, rough: np.ndarray, label: int, labels: tuple[int, ...], tight: Box, forest: bool
+    volume: Volume,
+    rough: np.ndarray,
+    label: int,
+    labels: tuple[int, ...],
+    tight: Box,
+    samples: int,
+    forest: bool,
 ) -> Job[Look]:
     box = boxes.grown(tight, 1, volume.shape)
     inside = yield from part_of(object_mask(rough, labels, None, box), 0, 0.1)
     surface, thickness, area = yield from part_of(_measure(inside, volume), 0.1, 0.4)
     # Drawn in the segment's own frame, so that a crop of the image gives the same model.
     random = np.random.default_rng(0)
-    count = min(SAMPLES, 500 + 4 * surface.size)
+    count = min(samples, 500 + 4 * surface.size)
     scale = max(_scale(thickness), 2 * volume.finest) / np.array(volume.spacing)
     last = np.subtract(volume.shape, 1)
 
@@ -231,7 +238,9 @@ def _evidence(appearance: Appearance) -> np.ndarray:
     bits = appearance.palette.bits
     widths = [max(BANDWIDTH * 2.0 ** (count - 8), 0.4) for count in bits]
     outside, inside = (
-        ndimage.gaussian_filter(np.reshape(row, [1 << n for n in bits]) / sum(row), widths).ravel()
+        scipy.ndimage.gaussian_filter(
+            np.reshape(row, [1 << n for n in bits]) / sum(row), widths
+        ).ravel()
         for row in appearance.counts
     )
     return np.log((inside + RARE) / (outside + UNSEEN))

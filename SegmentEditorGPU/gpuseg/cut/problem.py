@@ -76,7 +76,7 @@ class Poser:
         relations = yield from part_of(relating, 0.9, 0.9)
         settling = joint.settle_demands(self.sweeps, layers, relations, hard=hard)
         bent = yield from part_of(settling, 0.9, 1)
-        yield from part_of(joint.choose_sides(layers, relations), 1, 1)
+        relations = yield from part_of(joint.choose_sides(layers, relations), 1, 1)
         return Problem(layers, list(priors.values()), relations, strength, bent)
 
     def _prior(self, plan: Plan, rough: np.ndarray, mask: np.ndarray | None) -> Job[Prior]:

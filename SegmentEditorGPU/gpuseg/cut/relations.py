@@ -1,12 +1,13 @@
 """How objects constrain each other. Each relation finds the pairs of voxels that break it."""
 
+import functools
 import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import spatial
+import scipy
 
 from .. import boxes
 from ..boxes import Box, overlap
@@ -80,15 +81,16 @@ class LeastGap(Relation):
         self, sweeps: Sweeps, sources: np.ndarray, wanted: np.ndarray, box: Box | None = None
     ) -> Job[np.ndarray]:
         """Return the places of the wanted voxels within the gap of a source."""
-        box = box or self.region
-        sources, wanted = (reboxed(array, self.region, box) for array in (sources, wanted))
+        if box is not None:
+            sources, wanted = (reboxed(array, self.region, box) for array in (sources, wanted))
         near = yield from part_of(dilated(sweeps, sources, self.ruler), 0, 0.9)
-        return places_of(box, (yield from part_of(where(np.logical_and, near, wanted), 0.9, 1)))
+        found = yield from part_of(where(np.logical_and, near, wanted), 0.9, 1)
+        return places_of(box or self.region, found)
 
     def _nearest(self, places: np.ndarray, among: np.ndarray) -> Job[np.ndarray]:
         """Return the nearest of some other places to each."""
         scale = np.sqrt(self.ruler.weights)
-        tree = spatial.KDTree(among * scale, balanced_tree=False)
+        tree = scipy.spatial.KDTree(among * scale, balanced_tree=False)
         found = np.empty(len(places), int)
         for start in range(0, len(places), QUERIES):
             found[start : start + QUERIES] = tree.query(places[start : start + QUERIES] * scale)[1]
@@ -116,15 +118,23 @@ def relations_of(
     """Return the relations among the objects, of which the inner ones come first."""
     relations: list[Relation] = []
     around = {label: options.around(label) for label in priors}
+    widest = max([options.min_gap, *(gap for *_, gap in options.min_gaps)])
+    extents = np.array([[(side.start, side.stop) for side in p.box] for p in priors.values()])
+    spacing = next(iter(priors.values())).ruler.spacing
+    between = extents[:, np.newaxis, :, 0] - extents[..., 1]
+    remote = (np.maximum(between, between.transpose(1, 0, 2)) * spacing > widest).any(axis=2)
+    rulers = functools.cache(functools.partial(Ruler, spacing))
     for (a, (label, prior)), (b, (other, rival)) in itertools.combinations(
         enumerate(priors.items()), 2
     ):
+        if remote[a, b]:
+            continue
         nested, gap = other in around[label], options.least_gap(label, other)
         direct = around[label][:1] == ([other] if nested else around[other][:1])
         both = f"Segments {label} and {other}"
         # With one gap for all, the other pairs follow from the direct ones.
         if direct or options.min_gaps:
-            ruler = Ruler(prior.ruler.spacing, gap)
+            ruler = rulers(gap)
             meeting = prior.box if nested else overlap(_grown(prior.box, ruler, shape), rival.box)
             if meeting is not None:
                 how = f"nested with a gap of {gap:g} mm" if nested else f"{gap:g} mm apart"

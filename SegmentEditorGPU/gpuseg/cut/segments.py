@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from .. import boxes
 from ..boxes import Box, overlap, shape_of, shifted, start_of, within
@@ -34,7 +34,7 @@ def bounds(rough: np.ndarray, labels: Sequence[int]) -> Job[dict[int, Box]]:
             names = range(1, 256) if part.dtype == np.uint8 else labels
             ranks = part if part.dtype == np.uint8 else ranks_of(part, labels)
             corner = start_of(used) + np.array([slab.start, 0, 0])
-            for label, box in zip(names, ndimage.find_objects(ranks), strict=False):
+            for label, box in zip(names, scipy.ndimage.find_objects(ranks), strict=False):
                 if box is not None:
                     found[label] = joined([shifted(box, corner), found.get(label)])
         yield slab.stop / len(rough)
@@ -67,9 +67,10 @@ def around_places(places: np.ndarray) -> Box:
 
 def reboxed(array: np.ndarray, box: Box, target: Box) -> np.ndarray:
     """Return an array on `box` as one on `target`, with 0 where it has no values."""
+    sides = list(zip(box, target, strict=True))
+    if all(a.start <= b.start and b.stop <= a.stop for a, b in sides):
+        return array[tuple(slice(b.start - a.start, b.stop - a.start) for a, b in sides)]
     shared = overlap(box, target)
-    if shared == target:
-        return array[within(target, box)]
     out = np.zeros(shape_of(target), array.dtype)
     if shared is not None:
         out[within(shared, target)] = array[within(shared, box)]

@@ -33,6 +33,7 @@ class Sweeps:
         self.device = backend.device
         self.updates = 0  # voxels written so far
         self._queued = 0
+        self._unreported = 0.0
 
     def empty(self, shape: tuple[int, ...], dtype: DTypeLike) -> Field:
         """Allocate a field."""
@@ -66,12 +67,16 @@ class Sweeps:
         if self.device is None:
             from . import fields_cpu
 
-            kernel, threads = getattr(fields_cpu, name), self.backend.threads
-            slabs = boxes.slabs(shape, int(SLAB / effort))
-            for start in range(0, len(slabs), 2 * threads):
-                batch = slabs[start : start + 2 * threads]
-                self.backend.map(lambda slab: kernel(slab.start, slab.stop, *values), batch)
-                yield batch[-1].stop / depth
+            kernel, work = getattr(fields_cpu, name), depth * height * width * effort
+            if work > SLAB:
+                slabs = boxes.slabs(shape, int(SLAB / effort))
+                yield from self.backend.rounds(lambda s: kernel(s.start, s.stop, *values), slabs)
+                return
+            kernel(0, depth, *values)
+            self._unreported += work + SLAB / 64
+            if self._unreported > SLAB:  # a yield costs more than a kernel on a coarse grid
+                self._unreported = 0
+                yield 1
             return
         voxels = SLAB * (64 if self.device.driver.is_gpu else 0.5) / effort
         for slab in boxes.slabs(shape, int(voxels)):

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
 
 from .. import boxes
 from ..boxes import Box, shape_of, start_of
@@ -137,7 +136,7 @@ def _face_costs(look: Look, evidence: np.ndarray) -> np.ndarray:
     The posterior is the paper's sigmoid, fitted to the object. The plain difference adds the
     edges between look-alikes, which the sigmoid flattens.
     """
-    posterior = special.expit(evidence).astype(np.float32)
+    posterior = (1 / (1 + np.exp(-evidence))).astype(np.float32)
     cost = np.exp(-((np.subtract.outer(posterior, posterior) / POSTERIOR_STEP) ** 2))
     cost /= 1 + differences(look.appearance.palette) / look.contrast**2
     return np.ravel(EDGE_FLOOR + (1 - EDGE_FLOOR) * cost).astype(np.float32)
@@ -161,7 +160,7 @@ def votes(
     ):
         value[feature == axis] = value[feature == axis] * size - 0.5 + lead
     value[feature < 0] *= 1 << 16  # whole numbers, so that every back end takes the same turns
-    limit = np.floor(np.clip(value, -1, 1 << 30))
+    limit = np.floor(np.clip(value, -1, 1 << 30) + 1e-3)  # a threshold may lie on a voxel
     nodes = np.stack([feature, limit, trees.below, trees.above], axis=1).astype(np.int32).ravel()
     tables: list[np.ndarray] = [
         np.array(trees.roots, np.int32),
