@@ -192,3 +192,14 @@ def test_the_old_4d_segmentations(segment, gpuseg_command, data):
         expected = segment(*options, seeds=seeds, **given)
         assert expected.sum() > voxels.sum()
         assert np.array_equal(segment(*options, seeds=path, **given), expected)
+
+
+def test_a_tilted_gantry_s_grid_is_kept_or_refused(segment, gpuseg_command):
+    expected, sheared = segment(), (1, 0, 0, 0, 1, 0.28, 0, 0, 0.96)
+    for name, voxels in (("i.nrrd", IMAGE), ("s.nrrd", SEEDS)):
+        image = placed(voxels)
+        image.SetDirection(sheared)
+        write(Path(name), image)
+    assert np.array_equal(segment(image="i.nrrd", seeds="s.nrrd"), expected)
+    assert sitk.ReadImage("out.nrrd").GetDirection() == pytest.approx(sheared)
+    gpuseg_command("scape", "i.nrrd", "s.nrrd", "-o", "o.nii.gz").refused("sheared")

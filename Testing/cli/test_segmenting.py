@@ -194,6 +194,8 @@ def test_the_cut_takes_pins_and_probabilities(segment):
     assert [free[7, 13, 18], free[7, 12, 34]] == [0, SPLEEN]
     assert [pinned[7, 13, 18], pinned[7, 12, 34]] == [LIVER, 0]
     assert set(np.unique(pinned)) == {0, LIVER, SPLEEN}
+    painted = write(Path("painted.nrrd"), np.where(pins == LIVER, 1, ROUGH).astype(np.uint8))
+    assert segment("--pins", 1, LIVER, **cut | {"seeds": painted})[7, 13, 18] == LIVER
 
     options = ["--search-distance", 3, "--smoothness", 0]
     for label in (LIVER, SPLEEN):

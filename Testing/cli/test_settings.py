@@ -1,6 +1,7 @@
 """Tuned in Slicer, repeated on the command line."""
 
 import json
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -107,6 +108,9 @@ def test_a_scene_that_the_command_line_wrote_has_its_settings(segment):
     expected = segment(*options, "-o", "o.mrb", **given)
     assert np.array_equal(segment("--settings", "o.mrb", background=None, **given), expected)
     assert np.array_equal(expected == LIVER, SEEDS == LIVER)
+    shutil.unpack_archive("o.mrb", "loose", "zip")
+    [scene] = Path("loose").rglob("*.mrml")
+    assert np.array_equal(segment("--settings", scene, background=None, **given), expected)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])

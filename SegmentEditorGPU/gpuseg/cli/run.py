@@ -13,7 +13,6 @@ from ..errors import InputError
 from ..memory import require_memory
 from ..scene import SESSIONS, Workspace
 from ..scene.area import box_around
-from ..scene.grid import overlap, shape_of
 from ..solver import Progress
 from .casting import Casting
 from .files import add_volume, open_image, write_result
@@ -100,8 +99,8 @@ def _working_voxels(seeds: Segmentation) -> int:
     for layer in seeds.layers:
         bounds = boxes.union(bounds, boxes.around(layer))
     box = bounds and box_around(bounds, seeds.grid.spacing.tolist())
-    box = overlap(box, boxes.whole(seeds.grid.shape))
-    return math.prod(shape_of(box)) if box else 0
+    box = boxes.overlap(box, boxes.whole(seeds.grid.shape))
+    return math.prod(boxes.shape_of(box)) if box else 0
 
 
 def _segments_on(file: ImageFile, image: ImageFile, workspace: Workspace) -> Segmentation:
