@@ -17,7 +17,7 @@ def run(code):
 
 def test_importing_loads_no_heavy_library():
     loaded = run("import sys, gpuseg; print(*sys.modules)").split()
-    heavy = {"qt", "PySide6", "vtk", "vtkmodules", "slicer", "numba", "cupy", "pyopencl", "sklearn"}
+    heavy = {"qt", "PySide6", "vtk", "vtkmodules", "slicer", "numba", "cupy", "pyopencl", "scipy"}
     assert "gpuseg.scape" in loaded and not heavy & set(loaded)
 
 

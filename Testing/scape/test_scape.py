@@ -109,6 +109,11 @@ def test_the_vote_follows_its_definition(axes):
     np.testing.assert_array_equal(voted, expected)
 
 
+def test_a_single_dab_fills_a_large_crisp_object(backend):
+    image, seeds, truth = ball((96, 96), 40)
+    assert dice(gpuseg.scape(image, seeds, background=2, backend=backend), truth) > 0.95
+
+
 def test_a_stroke_acts_only_nearby(backend):
     image, seeds, _ = ball((40, 60, 60), 12)
     solver = gpuseg.Scape(image, background=2, backend=backend)

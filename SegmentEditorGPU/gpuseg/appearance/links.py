@@ -14,7 +14,8 @@ from .model import Appearance
 UNIT = 2040  # the cost of a step across the whole window: 8 for each code
 POSTERIOR_WEIGHT = 0.35
 STEP_WEIGHT = 0.24  # the cost of travelling one radius of the objects' strokes
-SMALLEST_RADIUS = 3.0  # finest voxels; a dab says little about its object's size
+SMALLEST_RADIUS = 3.0  # finest voxels
+WIDEST_RATIO = 3.0  # of the surroundings' radius to the objects'
 
 
 def learned_links(
@@ -46,7 +47,9 @@ def learned_links(
         codes, extra = yield from _codes_and_differences(model, volume, backend)
     rest = model.surroundings(background)
     radii = [size for label, size in zip(model.labels, model.radii, strict=True) if label != rest]
-    radius = max(float(np.mean(radii or model.radii)), SMALLEST_RADIUS * volume.finest)
+    # A dab says little about its object's size, but the strokes around it do.
+    radius = max(float(np.mean(radii or model.radii)), max(model.radii) / WIDEST_RATIO)
+    radius = max(radius, SMALLEST_RADIUS * volume.finest)
     steps = np.clip(step_weight * np.array(volume.spacing) / radius, 1 / UNIT, 8)
     tables = np.rint(UNIT * table) + np.rint(UNIT * steps)[:, np.newaxis, np.newaxis]
     return Links(codes, tables.astype(np.uint16), extra)
