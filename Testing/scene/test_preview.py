@@ -131,6 +131,35 @@ def test_the_solver_never_runs_on_the_main_thread_or_holds_it(stage, method, eng
     assert session.preview_node is None
 
 
+@pytest.mark.parametrize("method", ["scape", "fuzzy", "levelset"])
+def test_growth_can_be_watched(stages, method, engine, monkeypatch):
+    shape, centre = (100, 100, 100), (50, 50, 50)
+    stage = stages(phantom(ball(centre, 40, shape)))
+    stage.paint("organ", rings(centre, 33, shape))
+    stage.paint("around", rings(centre, 46, shape))
+    stage.editor_node.SetSelectedSegmentID("organ")
+    session = stage.session(method, engine, background="around")
+    turn, solver_type = threading.Semaphore(0), session.job_type.solver_type
+    step = solver_type.step
+
+    def one_step_a_tick(solver, seconds):
+        turn.acquire(timeout=1)
+        return step(solver, 0)
+
+    monkeypatch.setattr(solver_type, "step", one_step_a_tick)
+    monkeypatch.setattr("gpuseg.scene.job.PATCH_SHARE", 1)
+    session.start()
+    sizes = set()
+    while session.status.state is State.WORKING:
+        turn.release()
+        session.tick()
+        if node := session.preview_node:
+            shown = voxels_of(node.GetBinaryLabelmapInternalRepresentation("organ"))
+            sizes.add(np.count_nonzero(shown))
+    assert max(sizes) == pytest.approx(4 / 3 * np.pi * 40**3, rel=0.05)
+    assert any(stage.voxels("organ").sum() < size < 0.9 * max(sizes) for size in sizes)
+
+
 def test_without_strokes_it_says_so_and_starts_once_there_are_some(stage, method, engine):
     stage.segmentation.GetSegmentation().AddEmptySegment("organ", "organ")
     stage.editor_node.SetSelectedSegmentID("organ")

@@ -39,7 +39,6 @@ def reloaded(stages, tmp_path):
         stage.save(tmp_path / "scene.mrb")
         other = stages()
         other.load(tmp_path / "scene.mrb")
-        other.edit(other.segmentation, other.volume)
         return other
 
     return save_and_load
@@ -146,6 +145,14 @@ def test_a_model_of_a_later_release_is_learned_again(stage, session, method):
     assert np.array_equal(stage.previewed(session, "organ"), first)
 
 
+def test_edits_to_a_loaded_scene_can_be_undone(stage, reloaded):
+    stage.paint("organ", ONE)
+    other = reloaded(stage)
+    other.erase("organ", ONE)
+    other.editor_logic.Undo()
+    assert np.array_equal(other.voxels("organ"), ONE)
+
+
 def test_a_scene_of_version_1_still_gives_its_result(stages, method, engine, monkeypatch):
     name, value = {
         "scape": ("edge_sigma", 1.5),
@@ -161,9 +168,12 @@ def test_a_scene_of_version_1_still_gives_its_result(stages, method, engine, mon
     assert [node.GetName() for node in session.nodes("roi")] == ["Region"]
     monkeypatch.setattr(session.job_type.solver_type, "_learn", None)  # the stored model must do
     session.choose(backend=engine)
+    strokes = stage.all_voxels()
     session.run()
     session.apply()
     assert_outlines(stage.voxels("organ"), ball((15, 15, 15), RADIUS, (30, 30, 30)))
+    stage.editor_logic.Undo()
+    assert_same_segments(stage.all_voxels(), strokes)
 
 
 @pytest.mark.once

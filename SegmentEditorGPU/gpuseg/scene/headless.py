@@ -77,6 +77,7 @@ class Workspace:
         """Replace the scene with an .mrb."""
         if not self.scene.ReadFromMRB(os.path.abspath(path), True):
             raise InputError(f"{path} cannot be read as a Slicer scene. Save it again as .mrb.")
+        self.editor_node.Modified()  # or the undo history would not hear of the segmentation
 
     def close(self) -> None:
         """Empty the scene, which ends every session on it, and delete temporary files."""
