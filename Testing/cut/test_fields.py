@@ -158,11 +158,11 @@ def test_our_kernels_read_a_forest_as_scikit_learn_does(backend, monkeypatch):
     band = abs(prior.squared) <= prior.limit
     places = np.argwhere(band) + [a.start - b.start for a, b in zip(prior.box, bounds, strict=True)]
     places = (places + 0.5) / [side.stop - side.start for side in bounds]
+    places -= 1e-5  # a threshold may lie on a voxel, where rounding must not decide
     expected = grown[0].predict(np.column_stack([places, codes[band]]))
     assert {0, 1, 2, 3} <= set(look.trees.feature)
     errors = np.abs(1 / (1 + np.exp(-terms.LOG_ODDS[votes[band]])) - expected)
-    assert np.mean(errors < 0.01) > 0.99  # rounding decides where a threshold lies on a voxel
-    assert errors.max() < 0.07
+    assert errors.max() < 0.01
 
 
 @pytest.mark.once

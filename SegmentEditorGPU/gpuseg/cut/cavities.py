@@ -7,7 +7,6 @@ brings no surface nearer to another, so every least gap still holds.
 from collections.abc import Sequence
 
 import numpy as np
-import scipy
 
 from ..jobs import Job, part_of
 from .graph import FREE, HARD, flat_steps
@@ -21,6 +20,9 @@ FACES = ((4, 22), (10, 16), (12, 14))  # the steps back and ahead along k, j and
 
 def fill_cavities(problem: Problem, objects: Sequence[np.ndarray]) -> Job[None]:
     """Fill, in place, the cavities that the cut has made within the rough objects."""
+    from scipy import sparse
+    from scipy.sparse import csgraph
+
     if problem.strength != HARD or any(isinstance(r, GreatestGap) for r in problem.relations):
         return
     for index, (layer, prior) in enumerate(zip(problem.layers, problem.priors, strict=True)):
@@ -50,9 +52,7 @@ def fill_cavities(problem: Problem, objects: Sequence[np.ndarray]) -> Job[None]:
             voxels = indices_in(problem.layers[rival].box, places_of(layer.box, lost))
             leaks |= (voxels >= 0) & objects[rival].ravel()[voxels]
         tails, heads = (np.concatenate(ends).astype(np.int32) for ends in zip(*pairs, strict=True))
-        graph = scipy.sparse.csr_array(
-            (np.ones(tails.size, bool), (tails, heads)), (lost.size,) * 2
-        )
-        hollow = scipy.sparse.csgraph.connected_components(graph, directed=False)[1]
+        graph = sparse.csr_array((np.ones(tails.size, bool), (tails, heads)), (lost.size,) * 2)
+        hollow = csgraph.connected_components(graph, directed=False)[1]
         inside[lost[np.bincount(hollow, leaks)[hollow] == 0]] = True
         yield 0

@@ -6,7 +6,6 @@ deepest saddle, as lakes are drained in a terrain model.
 """
 
 import numpy as np
-import scipy
 
 from .. import boxes
 from ..jobs import Job, part_of
@@ -46,10 +45,12 @@ def _number_roots(
     squared: np.ndarray, toward: np.ndarray, core: np.ndarray
 ) -> Job[tuple[np.ndarray, np.ndarray]]:
     """Number each lump of core and each other root from 1, and return their depths too."""
+    from scipy import ndimage
+
     basin, depths, count = np.zeros(core.shape, np.int32), [np.zeros(1)], 0
     for slab in boxes.slabs(core.shape, SLAB // 2):
         numbers = basin[slab]
-        lumps = scipy.ndimage.label(core[slab], output=numbers)
+        lumps = ndimage.label(core[slab], output=numbers)
         np.add(numbers, count, out=numbers, where=core[slab])
         loose = np.flatnonzero((toward[slab] == NO_STEP) & (squared[slab] < 0) & ~core[slab])
         numbers.ravel()[loose] = count + lumps + 1 + np.arange(loose.size)
@@ -77,6 +78,9 @@ def _exits(
     basin: np.ndarray, depths: np.ndarray, squared: np.ndarray
 ) -> Job[tuple[np.ndarray, np.ndarray]]:
     """Return the voxel and the step by which each basin drains, along a deepest spanning tree."""
+    from scipy import sparse
+    from scipy.sparse import csgraph
+
     steps, numbers, count = flat_steps(basin.shape), basin.ravel(), depths.size
 
     def deepest(voxels: np.ndarray, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -105,10 +109,8 @@ def _exits(
     # deepest. So the tree takes it once for each separate piece.
     everyone = (1 + np.argsort(depths[1:], kind="stable")).astype(np.int32)
     ends = np.append(first, np.zeros_like(everyone)), np.append(second, everyone)
-    prices = scipy.sparse.csr_array((1.0 + np.arange(ends[0].size), ends), shape=(count, count))
-    parent = scipy.sparse.csgraph.breadth_first_order(
-        scipy.sparse.csgraph.minimum_spanning_tree(prices), 0, False
-    )[1]
+    prices = sparse.csr_array((1.0 + np.arange(ends[0].size), ends), shape=(count, count))
+    parent = csgraph.breadth_first_order(csgraph.minimum_spanning_tree(prices), 0, False)[1]
     forward, backward = parent[first] == second, parent[second] == first
     exits = np.append(voxels[forward], (voxels + steps[codes])[backward])
     return exits, np.append(codes[forward], 26 - codes[backward])

@@ -30,6 +30,8 @@ NODE = np.dtype(
 CHUNK = 256  # tiles in the narrowest search: half a megabyte
 WIDENING = 8
 PASSES = ((0, 18), (4, 18))  # of diffusion: the blocks' shift in tiles, and the sweeps
+LONG_PASSES = ((0, 48), (4, 48), (2, 48))  # flow must travel further to fill heavy faces
+STIFF = 1800  # the weight from which a face is heavy
 BUDGET = 40_000  # nodes that a thread visits between two looks at the clock
 
 
@@ -198,7 +200,8 @@ class TileNetwork:
             yield 0.8
         if self._earlier is not None:
             yield from part_of(self._inherit(index, self._earlier), 0.8, 1)
-        for shift, sweeps in PASSES:
+        stiff = layer.weights[:, ::8, ::8].max() > STIFF
+        for shift, sweeps in LONG_PASSES if stiff else PASSES:
             yield from part_of(self._balance(tiling, shift, sweeps), 1, 1)
 
     def _balance(self, tiling: Tiling, shift: int, sweeps: int) -> Iterator[float]:

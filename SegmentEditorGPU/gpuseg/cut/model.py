@@ -11,7 +11,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import scipy
 
 from .. import boxes
 from ..appearance import Appearance
@@ -235,12 +234,12 @@ def _appearance(palette: Palette, codes: np.ndarray, share: np.ndarray, size: fl
 
 def _evidence(appearance: Appearance) -> np.ndarray:
     """Smooth with short tails: there are samples enough, and long ones would blur the classes."""
+    from scipy import ndimage
+
     bits = appearance.palette.bits
     widths = [max(BANDWIDTH * 2.0 ** (count - 8), 0.4) for count in bits]
     outside, inside = (
-        scipy.ndimage.gaussian_filter(
-            np.reshape(row, [1 << n for n in bits]) / sum(row), widths
-        ).ravel()
+        ndimage.gaussian_filter(np.reshape(row, [1 << n for n in bits]) / sum(row), widths).ravel()
         for row in appearance.counts
     )
     return np.log((inside + RARE) / (outside + UNSEEN))

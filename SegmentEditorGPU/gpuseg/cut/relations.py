@@ -7,7 +7,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import scipy
 
 from .. import boxes
 from ..boxes import Box, overlap
@@ -89,8 +88,10 @@ class LeastGap(Relation):
 
     def _nearest(self, places: np.ndarray, among: np.ndarray) -> Job[np.ndarray]:
         """Return the nearest of some other places to each."""
+        from scipy import spatial
+
         scale = np.sqrt(self.ruler.weights)
-        tree = scipy.spatial.KDTree(among * scale, balanced_tree=False)
+        tree = spatial.KDTree(among * scale, balanced_tree=False)
         found = np.empty(len(places), int)
         for start in range(0, len(places), QUERIES):
             found[start : start + QUERIES] = tree.query(places[start : start + QUERIES] * scale)[1]

@@ -3,7 +3,6 @@
 from collections.abc import Iterable, Sequence
 
 import numpy as np
-import scipy
 
 from .. import boxes
 from ..boxes import Box, overlap, shape_of, shifted, start_of, within
@@ -27,6 +26,8 @@ def members(labels: Iterable[int], options: GvfCutOptions) -> dict[int, tuple[in
 
 def bounds(rough: np.ndarray, labels: Sequence[int]) -> Job[dict[int, Box]]:
     """Return the box around each of the labels that `rough` holds, all of which must be named."""
+    from scipy import ndimage
+
     found: dict[int, Box] = {}
     for slab in boxes.slabs(rough.shape, SLAB // 2):
         if used := boxes.around(rough[slab]):
@@ -34,7 +35,7 @@ def bounds(rough: np.ndarray, labels: Sequence[int]) -> Job[dict[int, Box]]:
             names = range(1, 256) if part.dtype == np.uint8 else labels
             ranks = part if part.dtype == np.uint8 else ranks_of(part, labels)
             corner = start_of(used) + np.array([slab.start, 0, 0])
-            for label, box in zip(names, scipy.ndimage.find_objects(ranks), strict=False):
+            for label, box in zip(names, ndimage.find_objects(ranks), strict=False):
                 if box is not None:
                     found[label] = joined([shifted(box, corner), found.get(label)])
         yield slab.stop / len(rough)
