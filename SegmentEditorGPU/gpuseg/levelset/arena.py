@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 
 import numpy as np
-from scipy import ndimage
 
 from .. import boxes
 from ..boxes import Box
@@ -56,6 +55,8 @@ def examples(paint: Paint, volume: Volume) -> tuple[np.ndarray, np.ndarray]:
 
 def _core(shape: np.ndarray, volume: Volume) -> np.ndarray:
     """Return flat voxels that lie deep inside each piece of a shape, on a grid if it is large."""
+    from scipy import ndimage  # slow to load, and seldom needed
+
     bounds = boxes.around(shape)
     if bounds is None:
         return np.empty(0, np.intp)

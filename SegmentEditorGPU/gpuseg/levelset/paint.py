@@ -3,7 +3,6 @@
 from collections.abc import Iterable, Iterator
 
 import numpy as np
-from scipy import ndimage
 
 from .. import boxes
 from ..boxes import Box, Shape
@@ -156,6 +155,8 @@ class Paint(Strokes):
 
     def _drop_strays(self, rank: int, cut: np.ndarray, had_paint: bool) -> Iterator[None]:
         """Look in growing boxes, since most edits are settled close by."""
+        from scipy import ndimage  # slow to load, and seldom needed
+
         shape, label = self.array.shape, list(self.ranks)[rank - 1]
         whole, near = self.ground.bounds(rank), boxes.holding(cut, shape)
         if whole is None or near is None:
