@@ -142,9 +142,7 @@ class Solver(ABC, Generic[OptionsT, ModelT]):
         edit = self.strokes.compare(given)
         if not edit.counts:
             raise InputError("There are no strokes. Paint inside each structure, and around it.")
-        if set(edit.counts) == {self.background}:
-            raise InputError("Only the background has strokes. Paint inside the structure too.")
-        self._check(tuple(edit.counts), self.options)
+        self._check_strokes(tuple(edit.counts), self.options)
         self._label_type = given.dtype.newbyteorder("=")
         if not edit.voxels.size and self.model is not None:
             return
@@ -164,7 +162,12 @@ class Solver(ABC, Generic[OptionsT, ModelT]):
         arrays = self._take_arrays(options)
         previous, wanted = self.options, self.options.replace(**options)
         if self.strokes.counts:
-            self._check(tuple(self.strokes.counts), wanted)
+            kept = self.mask, self.background
+            try:  # the check must see the new mask and background, and a refusal keep the old
+                self.mask, self.background = mask, background
+                self._check_strokes(tuple(self.strokes.counts), wanted)
+            finally:
+                self.mask, self.background = kept
         regroup = remask or background != self.background
         if wanted == previous and not arrays and not regroup:
             return
@@ -275,6 +278,11 @@ class Solver(ABC, Generic[OptionsT, ModelT]):
         self.close()
         self.backend = replacement
         return action()
+
+    def _check_strokes(self, labels: tuple[int, ...], options: OptionsT) -> None:
+        if labels == (self.background,):
+            raise InputError("Only the background has strokes. Paint inside the structure too.")
+        self._check(labels, options)
 
     def _require_strokes(self) -> None:
         if not self.strokes.counts:

@@ -268,6 +268,16 @@ def test_bad_settings_name_the_cause(start, settings, words):
         start(*ball((8, 20, 20), 5)[:2], **settings)
 
 
+@MAIN
+def test_settings_that_the_strokes_cannot_serve_are_refused_and_change_nothing(start):
+    image, seeds, truth = ball((8, 20, 20), 5)
+    solver = start(image, seeds == 1, mask=truth)
+    for change, words in (({"mask": None}, "second one"), ({"background": 1}, "Only the back")):
+        with pytest.raises(InputError, match=words):
+            solver.configure(**change)
+        np.testing.assert_array_equal(solver.run(), truth)
+
+
 def test_a_model_of_other_channels_is_refused(start):
     image, seeds, _ = ball((8, 20, 20), 5)
     model = start(image, seeds).model
