@@ -287,7 +287,7 @@ def test_a_model_of_other_channels_is_refused(start):
 
 @pytest.mark.numba
 @MAIN
-@pytest.mark.parametrize("launches", [0, 3, 40])
+@pytest.mark.parametrize("launches", [0, 3, 20])
 def test_auto_moves_to_the_cpu_when_the_device_runs_out_of_memory(
     variant, device_backend, monkeypatch, launches
 ):

@@ -154,7 +154,9 @@ def test_degenerate_strokes_give_a_result_or_a_reason(backend, preset, mode):
     )
     solver.set_seeds(seeds)
     np.testing.assert_array_equal(solver.run(), seeds == 1)
-    assert "flat" in solver.notes[0] and (solver.connectivity == 1).all()
+    assert "flat" in solver.notes[0]
+    (strength,) = np.unique(solver.connectivity[seeds == 0])  # the learned one doubts the label
+    assert strength == 1 if preset == "paper" else 0 < strength < 1
 
 
 @pytest.mark.parametrize(

@@ -74,7 +74,7 @@ def test_one_label_fills_the_part_of_the_mask_that_it_can_reach(backend):
 
 
 def test_smoothing_helps_in_noise_and_can_be_switched_while_running(backend):
-    image, seeds, truth = ball(noise=45)
+    image, seeds, truth = ball(noise=80)
     solver = gpuseg.Scape(image, background=2, backend=backend)
     solver.set_seeds(seeds)
     smooth = solver.run()
