@@ -33,6 +33,22 @@ def test_with_no_back_end_the_error_says_what_to_install():
     assert all(f"Install {name}" in message for name in ("numba", "CuPy", "PyOpenCL"))
 
 
+def test_libraries_that_are_broken_count_as_missing(tmp_path):
+    for name, error in (
+        ("numba", "ValueError"),
+        ("cupy", "AttributeError"),
+        ("pyopencl", "OSError"),
+    ):
+        (tmp_path / f"{name}.py").write_text(f"raise {error}('built for NumPy 1')")
+    message = run(
+        f"import sys; sys.path.insert(0, {str(tmp_path)!r})\n"
+        "import gpuseg\n"
+        "try: gpuseg.scape([[0, 1]], [[1, 2]])\n"
+        "except gpuseg.BackendError as error: print(error)"
+    )
+    assert message.count("built for NumPy 1") == 3
+
+
 @pytest.mark.numba
 def test_auto_never_prefers_opencl_on_a_processor():
     chosen = choose_backend("auto")

@@ -1,8 +1,4 @@
-"""How CPU kernels are compiled. Importing this loads Numba, so do it only when work starts.
-
-Numba's cache notices edits to a kernel's own file only: after changing a helper that another
-file calls, delete the ``__pycache__`` folders.
-"""
+"""How CPU kernels are compiled. Importing this loads Numba, so do it only when work starts."""
 
 import contextlib
 from collections.abc import Callable
@@ -13,6 +9,8 @@ from llvmlite import ir
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from .cache import KernelCache
+
 Function = Callable[..., Any]
 
 
@@ -20,7 +18,7 @@ def _compiler(**flags: Any) -> Callable[[Function], Function]:
     def decorate(function: Function) -> Function:
         compiled = numba.njit(nogil=True, error_model="numpy", **flags)(function)
         with contextlib.suppress(RuntimeError):  # nowhere to write: compile in every process
-            compiled.enable_caching()
+            compiled._cache = KernelCache(function)
         return compiled
 
     return decorate

@@ -1,8 +1,8 @@
 """Optimal paths by sweeping patches, the tile with the lowest new key first.
 
-Patches lie above each other in columns, and a tile is 16 patches of a column.
- Layers of tiles belong to one thread each. Any order of work gives the same
-result; the order only keeps the work small.
+Patches lie above each other in columns, and a tile is 16 patches of a column. Layers of tiles
+belong to one thread each. Any order of work gives the same result; the order only keeps the work
+small.
 """
 
 from typing import NamedTuple
@@ -91,7 +91,7 @@ def fill(
     """Lay out slices `first` to `last` of a row of columns. Inputs are flat, or else empty."""
     keys, links = state.keys, state.links
     height, width = size
-    wall = np.iinfo(keys.dtype).min | state.empty
+    wall = -1 << 8 * keys.itemsize - 1 | state.empty  # np.iinfo would make loading slow
     for k in range(first, last):
         for column in range(state.columns):
             patch = _patch(state, row * state.columns + column, k)
