@@ -124,7 +124,7 @@ def find_nvidia() -> Nvidia | None:
     error = (
         driver.cuInit(0)
         or driver.cuDriverGetVersion(ctypes.byref(version))
-        or driver.cuDeviceGet(ctypes.byref(device))
+        or driver.cuDeviceGet(ctypes.byref(device), 0)
         or driver.cuDeviceGetAttribute(ctypes.byref(major), capability_major, device)
         or driver.cuDeviceGetAttribute(ctypes.byref(minor), capability_minor, device)
     )

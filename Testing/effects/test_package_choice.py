@@ -1,10 +1,12 @@
 """What is installed on which computer, and that pip cannot disturb Slicer's own packages."""
 
+import ctypes
 import importlib.util
 import os
 import subprocess
 import sys
 import tarfile
+import types
 import zipfile
 
 import numpy as np
@@ -39,6 +41,32 @@ def test_this_computer_is_described():
     computer = Computer.this()
     assert computer.system == sys.platform
     assert np.__version__.startswith("{}.{}.".format(*computer.numpy))
+
+
+@pytest.mark.parametrize(("cards", "found"), [(1, Nvidia(12, (8, 6))), (0, None)])
+def test_the_nvidia_driver_is_called_with_the_signatures_of_cuda_h(monkeypatch, cards, found):
+    number, pointer, handle = ctypes.c_int, ctypes.POINTER(ctypes.c_int), 7
+
+    def answer(target, value):
+        target[0] = value
+        return 0
+
+    def function(body, *parameters):
+        return ctypes.CFUNCTYPE(number, *parameters)(body)
+
+    attributes = {(75, handle): 8, (76, handle): 6}
+    driver = types.SimpleNamespace(
+        cuInit=function(lambda _flags: 0, ctypes.c_uint),
+        cuDriverGetVersion=function(lambda out: answer(out, 12080), pointer),
+        cuDeviceGet=function(
+            lambda out, ordinal: answer(out, handle) if ordinal < cards else 101, pointer, number
+        ),
+        cuDeviceGetAttribute=function(
+            lambda out, *which: answer(out, attributes[which]), pointer, number, number
+        ),
+    )
+    monkeypatch.setattr(ctypes, "CDLL", lambda _name: driver)
+    assert installation.find_nvidia() == found
 
 
 def write_wheel(folder, name, version, needs=""):
