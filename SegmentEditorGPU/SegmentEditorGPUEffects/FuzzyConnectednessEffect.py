@@ -46,7 +46,7 @@ class FuzzyConnectednessEffect(PreviewEffect):
         self._bind_mean(panel)
         self.bind_learned(panel, "objectSpread", "sigma_object", self.differences)
         self.bind_learned(panel, "neighbourSpread", "sigma_homogeneity", self.differences)
-        panel.show_when("mean objectSpread neighbourSpread", self._as_published)
+        panel.show_when("objectSpread neighbourSpread", self._as_published)
         panel.check_box("overlay", *self.choice("overlay"))
         panel.button("keep", session.keep_connectivity, lambda: session.can_apply)
 
@@ -80,6 +80,8 @@ class FuzzyConnectednessEffect(PreviewEffect):
             in_use=lambda: means()[place()] if means() else None,
             limits=self.intensities,
         )
+        # Set by hand, it can be refused for a further channel, so it must stay within reach.
+        panel.show_when("mean", lambda: self._as_published() or session.options.mean is not None)
         panel.combo_box("meanPart", parts, place, lambda chosen: picked.update(place=chosen))
         panel.show_when("meanPart", lambda: self._as_published() and len(means()) > 1)
 

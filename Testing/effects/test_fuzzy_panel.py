@@ -82,6 +82,19 @@ def test_the_mean_is_set_channel_by_channel(alone):
     assert user.session.options.mean == (198, 1190)
 
 
+def test_a_mean_that_a_further_channel_outdates_can_be_put_back_to_auto(alone):
+    user = alone
+    user.set("mean", 198)
+    user.add_volume(IMAGE + 1000, name="Second")
+    user.set("channels1", "Second")
+    user.wait()
+    assert "mean has 1 value" in user.read("problem")
+    user.set("meanAuto", True)
+    user.wait()
+    assert user.read("problem") == ""
+    assert user.session.in_use["mean"] == pytest.approx((200, 1200), abs=1)
+
+
 def test_the_papers_parameters_are_shown_only_when_they_count(user):
     user.start()
     assert not any(map(user.can_use, PARAMETERS))

@@ -118,6 +118,24 @@ def test_an_empty_selected_segment_is_named(stage, session):
     stage.editor_node.SetSelectedSegmentID("new")
     with pytest.raises(gpuseg.InputError, match="Segment 'Kidney' is empty"):
         session.run()
+    stage.editor_node.SetSelectedSegmentID("organ")
+    session.start()
+    assert_outlines(stage.previewed(session, "organ"), ONE | OTHER | NECK)
+
+
+def test_with_the_background_selected_a_finished_segment_does_not_move(stage, session):
+    stage.paint("finished", ball(RIGHT, 5))
+    stage.paint("around", ball((3, 3, 3), 2))
+    stage.editor_node.SetSelectedSegmentID("around")
+    session.choose(background="around")
+    with pytest.raises(gpuseg.InputError, match="The background is selected"):
+        session.run()
+    stage.editor_node.SetSelectedSegmentID("organ")
+    session.start()
+    session.run()
+    session.apply()
+    assert stage.voxels("organ")[ball(LEFT, RADIUS - 1)].all()
+    assert np.array_equal(stage.voxels("finished"), ball(RIGHT, 5))
 
 
 def test_the_overlay_shows_where_it_grows_and_follows_the_range(stage, session):

@@ -140,9 +140,13 @@ class LevelSetSession(Session):
         return float(self.in_use.get("volume_ml", 0))
 
     def start(self, *, paused: bool = False) -> None:
-        """Begin the preview, with the surface moving or held on the strokes."""
-        if not self.active:
+        """Begin the preview, with the surface moving or held on the strokes.
+
+        After bad input, it tries again with the segment that is selected by then.
+        """
+        if not self.active or isinstance(self.status.error, InputError):
             self._selected = (self._editor_node and self._editor_node.GetSelectedSegmentID()) or ""
+        if not self.active:
             self._paused = paused
         super().start()
         self._hold(paused)
@@ -197,14 +201,18 @@ class LevelSetSession(Session):
         candidates = [segment for segment in visible if segment != background]
         selected = self._selected if self.active else self._editor_node.GetSelectedSegmentID()
         wanted = set(self.choices.segments or [selected]) - {None, "", background}
+        if not wanted and background and selected == background and len(candidates) > 1:
+            raise InputError(  # or finished segments would move too
+                "The background is selected. Select the segment that should move, and run again."
+            )
         wanted = wanted or set(candidates)
         moving = tuple(segment for segment in candidates if segment in wanted)
         if not moving and self._masking_segment() in wanted:
             moving = (self._masking_segment(),)
         if not moving:
             raise InputError(
-                "The segment that should move is hidden or missing. Show it, or cancel, select "
-                "a segment other than the background, and paint a dab inside the structure."
+                "The segment that should move is hidden or missing. Show it, or select a segment "
+                "other than the background, paint a dab inside the structure, and run again."
             )
         # Where segments overlap, the moving one counts: the others only bar its way.
         return Cast((*(s for s in visible if s not in wanted), *moving), moving, background)
