@@ -96,9 +96,11 @@ class PreviewEffect(AbstractScriptedSegmentEditorEffect):
 
     def ensure_packages(self) -> None:
         """Ask for the packages that the current settings need, or raise InputError."""
+        from gpuseg import BackendError
+
         from . import first_use
 
-        first_use.ensure_engine()
+        first_use.ensure_engine(after_failure=isinstance(self.session.status.error, BackendError))
 
     # What Slicer calls.
 
@@ -189,6 +191,7 @@ class PreviewEffect(AbstractScriptedSegmentEditorEffect):
         before = self.session.status
         try:
             if self.session.needs_ticks:
+                self.session.concealed = _save_dialog_is_open()
                 self.session.tick()
         except Exception:  # it would come again at every tick, and flood the log
             self.session.close()
@@ -201,13 +204,13 @@ class PreviewEffect(AbstractScriptedSegmentEditorEffect):
             self._schedule()
         status = self.session.status
         self.has_settled |= self.session.can_apply and not self.working
+        if status.message not in ("", before.message):
+            self._announce(status)
         if (
             status.state != before.state
             or time.perf_counter() > self._panel_updated + PANEL_SECONDS
         ):
             self.updateGUIFromMRML()
-        if status.message not in ("", before.message):
-            self._announce(status)
 
     def _stop(self) -> None:
         """An editor that a script made may never be destroyed, so quitting calls this too."""
@@ -218,6 +221,11 @@ class PreviewEffect(AbstractScriptedSegmentEditorEffect):
     def _announce(self, status: Any) -> None:
         from gpuseg import BackendError, InputError
 
+        from . import first_use
+
+        if isinstance(status.error, BackendError) and first_use.numba_would_help():
+            offer = _("Start again, and Numba is offered, which runs on any processor.")
+            self.complaint = f"{status.message} {offer}"
         if not self.scriptedEffect.active():  # the panel is out of sight
             slicer.util.showStatusMessage(f"{self.title()}: {status.message}", STATUS_BAR_MS)
         if not isinstance(status.error, InputError | BackendError | MemoryError | None):
@@ -241,6 +249,7 @@ class PreviewEffect(AbstractScriptedSegmentEditorEffect):
         self.complaint = ""
         try:
             request()
+            self.complaint = ""  # of a click that was refused meanwhile
         except (InputError, BackendError) as error:
             self.complaint = str(error)
         except MemoryError:
@@ -267,3 +276,11 @@ class PreviewEffect(AbstractScriptedSegmentEditorEffect):
         self.bind(panel)
         frame.visible = True
         self._panel = panel
+
+
+def _save_dialog_is_open() -> bool:
+    """The scene sends no event before it is saved, so this is the only notice of that."""
+    if qt.QApplication.activeModalWidget() is None:
+        return False
+    windows = qt.QApplication.topLevelWidgets()  # the dialog may lie under a question of its own
+    return any(w.inherits("qSlicerSaveDataDialogPrivate") and w.visible for w in windows)

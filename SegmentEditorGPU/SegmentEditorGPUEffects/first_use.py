@@ -1,15 +1,26 @@
 """Ask for, and install, the packages that Slicer does not bring."""
 
+import threading
+
 import slicer
 from slicer.i18n import tr as _
 
 from gpuseg import InputError, installation
 from gpuseg.installation import Computer, Package
 
+# Slicer handles clicks while pip runs, and a package that is half there looks installed.
+_pip = threading.Lock()
 
-def ensure_engine() -> None:
-    """Make sure that some back end has its package, or raise InputError."""
+
+def ensure_engine(*, after_failure: bool = False) -> None:
+    """Make sure that some back end has its package, or raise InputError.
+
+    A GPU's package alone will do, until it has failed.
+    """
+    _refuse_while_installing()
     if installation.has_engine():
+        if after_failure and numba_would_help():
+            ensure(installation.NUMBA)
         return
     computer = Computer.this()
     needed = computer.cpu_package or computer.gpu_package
@@ -21,8 +32,15 @@ def ensure_engine() -> None:
     _install(wanted)
 
 
+def numba_would_help() -> bool:
+    """Return whether Numba is missing, although it can be installed."""
+    missing = not installation.is_installed(installation.NUMBA)
+    return missing and Computer.this().cpu_package is not None
+
+
 def ensure(package: Package) -> None:
     """Make sure that an optional package is there, or raise InputError."""
+    _refuse_while_installing()
     if installation.is_installed(package):
         return
     if not _agrees(package):
@@ -32,9 +50,15 @@ def ensure(package: Package) -> None:
 
 def offer_gpu_package() -> None:
     """Offer what suits this computer's GPU. Declining is no error."""
+    _refuse_while_installing()
     package = Computer.this().gpu_package
     if _wants_gpu(package):
         _install([package])
+
+
+def _refuse_while_installing() -> None:
+    if _pip.locked():
+        raise InputError(_("Packages are being installed. Try again when that is done."))
 
 
 def _agrees(package: Package) -> bool:
@@ -63,11 +87,11 @@ def _declined(package: Package) -> str:
 
 
 def _install(packages: list[Package]) -> None:
-    with slicer.util.WaitCursor():
+    with _pip, slicer.util.WaitCursor():
         failed = installation.install(packages, slicer.util.pip_install)
     if failed:
         message = _(
-            "{packages} could not be installed. Check the internet connection and try again. "
-            "The Python console has the details."
+            "{packages} could not be installed. Check the internet connection, and that you may "
+            "write to Slicer's folder. The Python console has the details."
         )
         raise InputError(message.format(packages=", ".join(package.title for package in failed)))

@@ -6,6 +6,7 @@ import pytest
 
 from effects.stage import EFFECTS, Operator
 from host import Slicer
+from support.threads import earlier_threads  # noqa: F401
 
 
 @pytest.fixture

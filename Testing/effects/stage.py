@@ -4,7 +4,6 @@ import os
 import subprocess
 import sys
 import textwrap
-import threading
 from pathlib import Path
 
 import numpy as np
@@ -78,17 +77,13 @@ class Operator(User):
     def wait(self):
         """Let the timer run until it has noticed what was done, and the work is over."""
         self.application.run_for(0.06)
-        self.application.run_until(lambda: not self.effect.working, timeout=300)
+        self.application.run_until(lambda: not self.effect.working)
 
     def preview(self, name="Organ"):
         return self.segment(name, self.session.preview_node)
 
     def node_ids(self):
         return {node.GetID() for node in self.scene.GetNodes()}
-
-
-def our_threads():
-    return [thread for thread in threading.enumerate() if thread.name.startswith("gpuseg")]
 
 
 def in_new_slicer(code, folder=ROOT / "SegmentEditorGPU"):

@@ -5,7 +5,8 @@ import subprocess
 import pytest
 
 from effects.stage import CUT, LEFT, LEVEL_SET, Operator, dice
-from gpuseg import installation
+from gpuseg import BackendError, installation
+from gpuseg.backends import choose_backend
 from gpuseg.installation import Computer, Nvidia
 
 WITH_NVIDIA = Computer("win32", "AMD64", (2, 4), Nvidia(13, (8, 9)))
@@ -105,3 +106,37 @@ def test_the_random_forest_asks_for_scikit_learn(fresh, app):
     user.set("dataTerm", "Random forest")
     assert fresh.installed == ["scikit-learn>=1.5"]
     assert user.session.options.data_term == "forest"
+
+
+def test_numba_is_offered_when_another_extensions_gpu_package_cannot_run(fresh, app, monkeypatch):
+    def choose(name):
+        if not fresh.has(installation.NUMBA):
+            raise BackendError("No back end can run.")
+        return choose_backend(name)
+
+    fresh.installed = ["pyopencl"]
+    monkeypatch.setattr("gpuseg.solver.choose_backend", choose)
+    user = Operator(app, LEVEL_SET).prepare()
+    user.start()
+    assert "Numba is offered" in user.read("problem") and not app.dialogs
+    app.answers = [True]
+    user.start()
+    assert fresh.requested == ["numba>=0.60"]
+    assert user.read("problem") == ""
+    assert dice(user.preview(), LEFT) > 0.9
+
+
+def test_clicks_while_pip_runs_start_neither_pip_nor_a_preview(fresh, app):
+    def pip(arguments):
+        fresh.pip(arguments)
+        for button in ("run", "installGpu"):
+            user.press(button)
+            refusals.append((user.read("problem"), user.session.active))
+
+    user, refusals = Operator(app, LEVEL_SET).prepare(), []
+    app.pip, app.answers = pip, [True, False]
+    user.start()
+    assert refusals == [("Packages are being installed. Try again when that is done.", False)] * 2
+    assert fresh.requested == ["numba>=0.60"]
+    assert user.read("problem") == ""
+    assert dice(user.preview(), LEFT) > 0.9

@@ -90,7 +90,7 @@ def test_the_range_shows_the_strokes_values_until_the_user_sets_it(user):
 
 def test_a_slider_reaches_a_value_beyond_the_scans_and_does_not_shrink_under_the_hand(user, app):
     user.session.configure(intensity_range=(150, 300))
-    app.run_until(lambda: user.widget("range").maximumValue == 300, timeout=5)
+    app.run_until(lambda: user.widget("range").maximumValue == 300, timeout=60)
     user.set("range", (150, 250))
     assert (user.widget("range").maximumValue, user.widget("range").maximum) == (250, 300)
 

@@ -6,8 +6,9 @@ import xml.etree.ElementTree as ElementTree
 import pytest
 import slicer
 
-from effects.stage import EFFECTS, LEVEL_SET, ROOT, Operator, in_new_slicer, our_threads
+from effects.stage import EFFECTS, LEVEL_SET, ROOT, Operator, in_new_slicer
 from host import Slicer
+from support.threads import our_threads
 
 PACKAGE = ROOT / "SegmentEditorGPU" / "SegmentEditorGPUEffects"
 

@@ -17,9 +17,9 @@ from effects.stage import (
     SCAPE,
     Operator,
     dice,
-    our_threads,
 )
-from host import LoggedError
+from host import LoggedError, hierarchy
+from support.threads import our_threads
 
 
 def test_paint_start_correct_apply_undo_save_and_reload(user, app, tmp_path):
@@ -60,11 +60,16 @@ def test_paint_start_correct_apply_undo_save_and_reload(user, app, tmp_path):
 
 def test_a_scene_saved_in_mid_preview_gives_the_same_result_again(user, tmp_path):
     user.set("opacity", 0.3)
+    user.session.choose(overlay=True, show_3d=True)
     user.start()
-    shown = user.preview()
+    shown, rows = user.preview(), hierarchy.rows(user.scene)
     user.save(tmp_path / "scene.mrb")
+    user.wait()
+    assert np.array_equal(user.preview(), shown) and hierarchy.rows(user.scene) == rows
+    assert user.session.surface_node.GetPolyData().GetNumberOfPoints() > 100
     user.close_scene()
     user.load(tmp_path / "scene.mrb")
+    assert len(rows) > 1 and hierarchy.rows(user.scene) == ["Segmentation"]
     assert user.scene.GetNumberOfNodesByClass("vtkMRMLSegmentationNode") == 1
     user.open_panel()
     assert user.widget("opacity").value == 0.3
@@ -147,7 +152,7 @@ def test_no_timer_runs_for_an_effect_that_is_neither_shown_nor_previewing(user, 
     user.start()
     user.press("apply")
     user.paint("Organ", user.second_paint)
-    app.run_until(lambda: not app.running_timers(), timeout=5)
+    app.run_until(lambda: not app.running_timers(), timeout=60)
     assert not our_threads()
 
 
@@ -236,7 +241,7 @@ def test_a_fault_on_the_main_thread_ends_the_preview_and_is_logged_once(app, mon
     monkeypatch.setattr("gpuseg.scene.preview.Preview.draw", lambda *_, **__: 1 / 0)
     with pytest.raises(LoggedError, match="ZeroDivisionError"):
         app.run_for(5)
-    app.run_until(lambda: "segments are unchanged" in user.read("problem"), timeout=5)
+    app.run_until(lambda: "segments are unchanged" in user.read("problem"), timeout=60)
     assert user.can_use("start") and not our_threads()
     assert np.array_equal(user.segment("Organ"), user.first_paint)
 

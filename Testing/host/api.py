@@ -22,6 +22,7 @@ QT = {
     "QTimer": Members(
         "QObject", "interval", "start stop isActive setSingleShot isSingleShot", "timeout()"
     ),
+    "QApplication": Members("QObject"),
     "QIcon": Members(methods="isNull"),
     "QWidget": Members("QObject", "enabled visible toolTip styleSheet", "layout"),
     "QFrame": Members("QWidget"),

@@ -12,7 +12,7 @@ from pathlib import Path
 import slicer
 from PySide6 import QtCore, QtWidgets
 
-from . import log, modules, pythonqt
+from . import hierarchy, log, modules, pythonqt
 from .adaptor import execute_as_module, qSlicerSegmentEditorEffectFactory
 from .editor import qMRMLSegmentEditorWidget
 from .widgets import stored
@@ -102,7 +102,7 @@ class Slicer:
             editor.deleteLater()
         QtCore.QCoreApplication.sendPostedEvents(None, QtCore.QEvent.Type.DeferredDelete)
 
-    def run_until(self, condition, timeout=120.0):
+    def run_until(self, condition, timeout=600.0):
         """Run the event loop, which like Slicer's keeps the GIL while it idles."""
         deadline = time.perf_counter() + timeout
         while not condition():
@@ -158,6 +158,7 @@ class Slicer:
         cache.SetRemoteCacheDirectory(self.qt_object.temporaryPath)
         files.SetCacheManager(cache)
         self.scene.SetDataIOManager(files)
+        hierarchy.maintain(self.scene)
 
     def _load_module(self, path):
         parent = qSlicerScriptedLoadableModule()

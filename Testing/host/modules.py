@@ -72,6 +72,13 @@ def installed(application):
         return {"SegmentEditor": types.SimpleNamespace(editor=wrap(application.editor))}[name]
 
     enums = types.SimpleNamespace(**{name: getattr(QtCore.Qt, name) for name in api.QT_ENUMS})
+    expose(
+        QtWidgets.QApplication,
+        activeModalWidget=staticmethod(lambda: wrap(QtWidgets.QApplication.activeModalWidget())),
+        topLevelWidgets=staticmethod(
+            lambda: [wrap(window) for window in QtWidgets.QApplication.topLevelWidgets()]
+        ),
+    )
     modules = [
         _module("qt", Qt=enums, **{name: expose(_qt_class(name)) for name in api.QT}),
         _module("ctk", **{name: expose(widgets.CUSTOM[name]) for name in api.CTK}),

@@ -10,6 +10,10 @@ from vtk.util import numpy_support
 from . import log, widgets
 
 
+class qSlicerSaveDataDialogPrivate(QtWidgets.QDialog):
+    """The window of File > Save Data."""
+
+
 class User:
     """Arrays are in (k, j, i) order on the grid of the source volume. Segment IDs are names."""
 
@@ -77,7 +81,15 @@ class User:
         return found
 
     def save(self, path):
+        """Open the Save dialog, and write a bundle while it asks whether to overwrite."""
+        dialog = qSlicerSaveDataDialogPrivate(modal=True)
+        question = QtWidgets.QDialog(dialog, modal=True)
+        for window in (dialog, question):
+            window.show()
+        self.application.run_for(0.05)
         assert self.scene.WriteToMRB(str(path))
+        for window in (question, dialog):
+            window.close()
 
     def close_scene(self):
         self.scene.Clear(0)

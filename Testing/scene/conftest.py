@@ -1,6 +1,7 @@
 import pytest
 
 from support.scenes import LEFT, METHODS, RADIUS, RIGHT, Stage, ball, phantom, prepare
+from support.threads import earlier_threads  # noqa: F401
 
 
 @pytest.fixture(params=METHODS)

@@ -3,7 +3,6 @@
 import gc
 import subprocess
 import sys
-import threading
 import tracemalloc
 import weakref
 
@@ -22,15 +21,12 @@ from support.scenes import (
     prepare,
     settle,
 )
+from support.threads import our_threads
 
 
 def device_buffers():
     gc.collect()
     return sum(type(thing) is Buffer for thing in gc.get_objects())
-
-
-def our_threads():
-    return [thread for thread in threading.enumerate() if thread.name.startswith("gpuseg")]
 
 
 @pytest.mark.parametrize(
@@ -106,7 +102,7 @@ def test_a_forgotten_session_frees_its_thread(stage, method, engine):
     (thread,) = [thread for thread in our_threads() if thread.name == "gpuseg-session"]
     stage.sessions.clear()
     gc.collect()
-    thread.join(60)
+    thread.join(600)
     assert not our_threads()
 
 

@@ -198,11 +198,16 @@ def test_a_problem_that_is_over_before_the_worker_hears_of_it(stage, session):
     assert np.array_equal(stage.previewed(session, "organ"), first)
 
 
-def test_the_preview_node_is_deleted_by_hand(stage, session):
+@pytest.mark.parametrize("part", ["node", "segment", "display"])
+def test_the_preview_node_is_deleted_by_hand(stage, session, part):
     strokes, first = stage.all_voxels(), stage.previewed(session, "organ")
     session.choose(show_3d=True, overlay=True)
     settle(session)
-    stage.scene.RemoveNode(session.preview_node)
+    node = session.preview_node
+    if part == "segment":
+        node.RemoveSegment("organ")
+    else:
+        stage.scene.RemoveNode(node if part == "node" else node.GetDisplayNode())
     status = settle(session)
     assert status.state is State.IDLE and "deleted" in status.message
     assert stage.scene.GetNumberOfNodesByClass("vtkMRMLSegmentationNode") == 1

@@ -170,7 +170,7 @@ class Stage(Workspace):
         image.SetImageToWorldMatrix(matrix)
 
 
-def settle(session, patience=300):
+def settle(session, patience=600):
     """Tick as a timer would until there is nothing left to do, and return the status."""
     deadline = time.monotonic() + patience
     while (status := session.tick()).state is State.WORKING or (

@@ -27,8 +27,8 @@ class Shown:
 
     @property
     def deleted(self) -> bool:
-        """Whether someone has removed the node from the scene."""
-        return not self._scene.IsNodePresent(self.node)
+        """Whether someone has removed the node from the scene, or a part of it."""
+        return not all(map(self._scene.IsNodePresent, (self.node, self.display)))
 
     def follow(self, segmentation: Any) -> None:
         """Lie where the segmentation lies, and show in the views that show it."""
@@ -49,14 +49,20 @@ class Shown:
 class Labels(Shown):
     """A segmentation whose segments share one array, which is written in place."""
 
-    def __init__(self, name: str, beside: Any, *, hidden: bool, outlined: bool) -> None:
-        super().__init__("Segmentation", name, beside, hidden=hidden)
+    def __init__(self, name: str, beside: Any, *, outlined: bool) -> None:
+        # A hidden one gets no row in the Data module, and Slicer logs an error at every change.
+        super().__init__("Segmentation", name, beside, hidden=False)
         self.display.SetVisibility3D(False)
         self.display.SetVisibility2DOutline(outlined)
         self.display.SetSliceIntersectionThickness(2)
         self._image = slicer.vtkOrientedImageData()
         self._scalars: Any = None  # dropped last, or VTK would keep the array for its wrapper
         self._legend: Legend = {}
+
+    @property
+    def deleted(self) -> bool:
+        present = self.node.GetSegmentation().GetSegmentIDs()
+        return super().deleted or not set(self._legend) <= set(present)
 
     def show(self, voxels: np.ndarray, box: Box, grid: Grid) -> None:
         """Show an array, without copying it."""

@@ -88,7 +88,7 @@ class Preview:
             return
         legend = self._legend(self.result)
         self.labels = self.labels or Labels(
-            f"{self._name} preview", self._segmentation, hidden=False, outlined=self._outlined
+            f"{self._name} preview", self._segmentation, outlined=self._outlined
         )
         if self._new_labels:
             self.labels.show(self.result.labels, self.result.box, self.result.grid)
@@ -104,8 +104,14 @@ class Preview:
 
     def clear(self) -> None:
         """Remove the nodes and drop the result."""
+        self.result = self._mesh = self._map = None
+        self.conceal()
+
+    def conceal(self) -> None:
+        """Remove the nodes. `draw` makes new ones."""
         nodes = self.labels, self.overlay, self.surface
-        self.result = self.labels = self.overlay = self.surface = self._mesh = self._map = None
+        self.labels = self.overlay = self.surface = None
+        self._new_labels = True
         for shown in nodes:
             if shown is not None:
                 shown.remove()
@@ -129,9 +135,7 @@ class Preview:
             self.overlay = None
         if self._map is not None and (self._new_map or self.overlay is None):
             name = f"{self._name} {self._map.name}"
-            self.overlay = self.overlay or Labels(
-                name, self._segmentation, hidden=True, outlined=False
-            )
+            self.overlay = self.overlay or Labels(name, self._segmentation, outlined=False)
             self.overlay.show(self._map.voxels, self._map.box, grid)
             bands = {f"Band{n}": (n, *band) for n, band in enumerate(self._map.bands, 1)}
             self.overlay.describe(bands, OVERLAY_OPACITY)

@@ -36,6 +36,7 @@ class Session(Controls):
 
     def __init__(self, editor: Editor) -> None:
         super().__init__(editor)
+        self.concealed = False  # while true, ticks keep the preview's nodes out of the scene
         self._status = Status()
         self._worker: Worker | None = None
         self._leaving: list[Worker] = []  # stopped, but in a call that cannot be interrupted
@@ -211,7 +212,10 @@ class Session(Controls):
             frames, busy = worker.collect(seconds)
             for self._frame in frames:
                 preview.take(self._frame)
-            preview.draw(self.choices.opacity)
+            if self.concealed:
+                preview.conceal()
+            else:
+                preview.draw(self.choices.opacity)
             if frames:
                 self._remember()
             self._status = self._describe(self._frame, busy, fresh=bool(frames))
@@ -305,7 +309,7 @@ class Session(Controls):
         worker, preview, observed = self._worker, self._preview, self._observed
         self._worker = self._preview = self._observed = self._segmentation = None
         self._snapshot = self._sources = None
-        self._blind = False
+        self._blind = self.concealed = False
         device, why = self._frame.device
         self._frame = Frame()
         self._status = Status(message=message, device=device, device_note=why)
