@@ -109,7 +109,6 @@ def scape(user: Tutorial) -> None:
     effect = user.select_effect("SCAPE")
     user.set("background", "Background")
     user.run(effect)
-    user.can_use("findEdges")  # opens that section
 
 
 def fuzzy(user: Tutorial) -> None:
