@@ -55,8 +55,13 @@ def prepare(extra: str) -> None:
 
 def _create() -> None:
     python = suitable_python()
-    if subprocess.call([python, "-m", "venv", "--clear", str(FOLDER)]):
-        shutil.rmtree(FOLDER, ignore_errors=True)  # it has a Python but no pip
+    made = False
+    try:
+        made = subprocess.call([python, "-m", "venv", "--clear", str(FOLDER)]) == 0
+    finally:
+        if not made:  # also after Ctrl-C, it has a Python but no pip
+            shutil.rmtree(FOLDER, ignore_errors=True)
+    if not made:
         sys.exit("Python cannot make a virtual environment. On Debian, install python3-venv.")
 
 

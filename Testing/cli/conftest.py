@@ -1,3 +1,5 @@
+import signal
+
 import pytest
 
 from cli import study
@@ -19,6 +21,14 @@ def gpuseg_command(capfd, tmp_path, monkeypatch):
         return study.Ran(status, *capfd.readouterr())
 
     return run
+
+
+@pytest.fixture
+def interruptible():
+    """A run that was started in the background ignores Ctrl-C, and so would its children."""
+    usual = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, usual)
 
 
 @pytest.fixture

@@ -17,6 +17,7 @@ import gpuseg
 
 SHAPE, SPACING, ORIGIN = (14, 26, 40), (1.0, 1.25, 2.0), (-20.0, 11.5, 30.0)
 DIRECTION = Rotation.from_euler("xz", [12, 20], degrees=True).as_matrix()
+AFFINE = np.diag([-1, -1, 1, 1]) @ np.r_[np.c_[DIRECTION * SPACING, ORIGIN], [[0, 0, 0, 1]]]
 LIVER, SPLEEN, OTHER = 3, 7, 9
 NAMES = {LIVER: "Liver", SPLEEN: "Milz (größer)", OTHER: "Other"}
 COLOURS = {LIVER: "0.8 0.4 0.2", SPLEEN: "0.2 0.4 1", OTHER: "0.5 0.5 0.5"}

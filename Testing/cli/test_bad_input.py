@@ -15,7 +15,7 @@ from cli import study
 from cli.study import IMAGE, SEEDS, placed, write
 from gpuseg import memory
 from gpuseg.backends import choice
-from gpuseg.cli import files, run
+from gpuseg.cli import files, inputs, messages, run, signals
 
 USUAL = ("image.nrrd", "seeds.nrrd", "-o", "out.nrrd")
 
@@ -122,6 +122,17 @@ def test_mistakes_in_the_arguments(refused, arguments, words):
     refused(arguments, *words)
 
 
+def test_a_path_in_a_legacy_code_page(refused, missing):
+    if sys.platform != "linux":
+        missing("needs a file system that takes any bytes")
+    name = os.fsdecode(b"M\xfcller.nrrd")
+    refused(scape(output=name), "ller.nrrd", "not UTF-8")
+    os.rename("image.nrrd", name)
+    refused(scape(image=name), "ller.nrrd", "not UTF-8")
+    study.write_dicom(Path("ct"))[0].rename(Path("ct", name).with_suffix(""))
+    refused(scape(image="ct"), "ller", "not UTF-8")
+
+
 def test_what_the_solver_refuses(refused):
     write(Path("one.nrrd"), (SEEDS == study.OTHER).astype(np.uint8))
     refused((*scape(seeds="one.nrrd"), "--background", 1), "background")
@@ -174,7 +185,7 @@ def test_a_header_that_claims_too_much(refused):
 
 def test_the_size_limit_is_above_1024_cubed(gpuseg_command):
     large = nrrd_that_claims("large.nrrd", "1024 1024 1024", "short", 2 << 30)
-    assert files.open_image(Path(large)).grid.shape == (1024, 1024, 1024)
+    assert inputs.open_image(Path(large)).grid.shape == (1024, 1024, 1024)
 
 
 @pytest.fixture
@@ -199,6 +210,18 @@ def test_a_job_that_will_not_fit_is_refused_before_allocating(gpuseg_command, ul
         time.sleep(0.02)
     study.finish(process).refused("large.nrrd needs about", "GB is free")
     assert 0 < peak < 0.8e9
+
+
+def test_a_header_is_refused_under_a_cap_that_slicer_s_libraries_exceed(gpuseg_command, ulimit):
+    huge = nrrd_that_claims("huge.nrrd", "9000 9000 9000", "short", 99)
+    capped = {"preexec_fn": ulimit("AS", 900 << 20), "environment": {"OPENBLAS_NUM_THREADS": "1"}}
+    study.finish(study.start(*scape(image=huge), **capped)).refused("9000 x 9000 x 9000")
+
+
+def test_a_library_that_finds_no_room_is_a_lack_of_memory(refused, monkeypatch):
+    monkeypatch.setitem(sys.modules, "gpuseg.cli.run", None)
+    monkeypatch.setattr(messages, "free_memory", lambda: 30e6)
+    refused(scape(), "memory ran out")
 
 
 def test_the_working_box_counts_towards_the_memory(refused, segment, monkeypatch):
@@ -236,7 +259,7 @@ def test_a_full_disk_leaves_the_earlier_output(refused, segment, ulimit, name):
 
 
 @pytest.mark.parametrize("name", ["SIGINT", "SIGTERM"])
-def test_ctrl_c_while_writing_leaves_no_part_file(gpuseg_command, monkeypatch, name):
+def test_ctrl_c_while_writing_leaves_no_part_file(gpuseg_command, interruptible, monkeypatch, name):
     def write_then_interrupt(part, *rest):
         files.write_result(part, *rest)
         if part.suffix == ".mrb":
@@ -247,3 +270,11 @@ def test_ctrl_c_while_writing_leaves_no_part_file(gpuseg_command, monkeypatch, n
     before = contents()
     assert gpuseg_command(*scape(), "-o", "o.mrb") == study.Ran(130, "", "gpuseg: Interrupted.\n")
     assert contents() == before
+
+
+def test_ctrl_c_waits_until_a_library_has_loaded(interruptible):
+    loaded = False
+    with pytest.raises(KeyboardInterrupt), signals.uninterrupted():
+        signal.raise_signal(signal.SIGINT)
+        loaded = True
+    assert loaded and signal.getsignal(signal.SIGINT) is signal.default_int_handler

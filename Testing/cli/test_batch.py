@@ -99,7 +99,7 @@ def test_neither_a_failed_case_nor_a_killed_worker_stops_the_rest(segment):
         assert np.array_equal(study.read(f"results/{name}"), expected)
 
 
-def test_ctrl_c_leaves_a_summary_and_no_part_file_or_worker(gpuseg_command, missing):
+def test_ctrl_c_leaves_a_summary_and_no_part_file_or_worker(gpuseg_command, interruptible, missing):
     if os.name == "nt":
         missing("needs POSIX signals")
     write_table(*(f"{name},image.nrrd,seeds.nrrd" for name in ("quick", "slow", "never")))

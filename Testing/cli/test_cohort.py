@@ -64,6 +64,11 @@ def test_a_guessed_code_page_is_announced_and_can_be_given(table):
     assert read_cohort(path, "cp1251").rows[0].name == "Иванов"
 
 
+def test_two_names_may_clash_under_a_wrong_code_page(table):
+    rows = read_cohort(table("case,image,seeds\nHäll,a,b\nHåll,c,d".encode("cp1252"))).rows
+    assert [row.name for row in rows] == ["Häll", "Håll"]
+
+
 def test_cases_without_names_are_named_by_what_tells_their_files_apart(table):
     rows = read_cohort(table("image,seeds\np1/ct.nii.gz,p1/s.nrrd\np2/ct.nii.gz,p2/s.nrrd")).rows
     assert [row.name for row in rows] == ["p1-ct", "p2-ct"]

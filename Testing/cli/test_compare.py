@@ -8,6 +8,7 @@ import SimpleITK as sitk
 
 from cli import study
 from cli.study import LIVER, ROUGH, SPLEEN, TRUTH, placed, write, write_segments
+from gpuseg.scene import Workspace
 
 
 @pytest.fixture
@@ -62,6 +63,20 @@ def test_what_lies_beyond_a_cropped_reference_counts_as_wrong(compare):
     rows = compare(write(Path("a.nrrd"), TRUTH), write(Path("b.nrrd"), placed(TRUTH)[:11][::-1]))
     kept, whole = np.sum(TRUTH[..., :11] == LIVER), np.sum(TRUTH == LIVER)
     assert math.isclose(rows["Segment_3"]["jaccard"], kept / whole)
+
+
+def test_segments_that_slicer_saved_empty_score_nothing(compare):
+    with Workspace() as workspace:
+        node = workspace.scene.AddNewNodeByClass("vtkMRMLSegmentationNode")
+        node.GetSegmentation().AddEmptySegment("a", "Liver")
+        storage = workspace.scene.AddNewNodeByClass("vtkMRMLSegmentationStorageNode")
+        storage.SetFileName(str(Path("empty.seg.nrrd").absolute()))
+        assert storage.WriteData(node)
+    volume = pytest.approx(np.sum(study.SEEDS == LIVER) * study.VOXEL_ML)
+    missed = compare("empty.seg.nrrd", "seeds.seg.nrrd")["Liver"]
+    surplus = compare("seeds.seg.nrrd", "empty.seg.nrrd")["Liver"]
+    assert (missed["dice"], missed["volume_ml"], missed["reference_volume_ml"]) == (0, 0, volume)
+    assert (surplus["dice"], surplus["volume_ml"], surplus["reference_volume_ml"]) == (0, volume, 0)
 
 
 def test_files_from_different_places_are_refused(gpuseg_command):

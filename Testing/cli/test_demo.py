@@ -55,6 +55,19 @@ def test_the_environment_is_installed_again_only_when_the_project_changes(tmp_pa
     assert commands == [".[demo]", ".[test]", ".[demo]"]
 
 
+def test_an_environment_whose_making_was_interrupted_is_not_kept(tmp_path, monkeypatch):
+    def half_made(command):
+        Path(command[-1]).mkdir()
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(environment, "FOLDER", tmp_path / ".venv")
+    monkeypatch.setattr(environment, "PYTHON", tmp_path / ".venv" / "python")
+    monkeypatch.setattr(subprocess, "call", half_made)
+    with pytest.raises(KeyboardInterrupt):
+        environment.prepare("demo")
+    assert list(tmp_path.iterdir()) == []
+
+
 def test_a_python_without_slicer_s_libraries_is_told_what_to_install(monkeypatch):
     monkeypatch.setattr(sys, "version_info", (3, 9, 1))
     monkeypatch.setenv("PATH", "")

@@ -2,6 +2,8 @@
 
 import gzip
 import json
+import re
+import shutil
 from pathlib import Path
 
 import nibabel
@@ -36,6 +38,20 @@ def misnamed(path, voxels):
     return path
 
 
+def nifti_2(path, voxels):
+    nibabel.Nifti2Image(voxels.T, study.AFFINE).to_filename(path)
+    return path
+
+
+def with_a_time_axis(path, voxels, kinds="kinds: domain domain domain time\n", frames=1):
+    """Write a fourth axis that has no direction in space."""
+    header, _, data = write(path, voxels).read_bytes().partition(b"\n\n")
+    text = re.sub("kinds.*\n", kinds, header.decode().replace("dimension: 3", "dimension: 4"))
+    text = re.sub("(sizes.*)", rf"\1 {frames}", re.sub("(space directions.*)", r"\1 none", text))
+    path.write_bytes(text.encode() + b"\n\n" + data * frames)
+    return path
+
+
 FORMS = {
     "plain.nii": write,
     "plain.mha": write,
@@ -51,6 +67,9 @@ FORMS = {
     "detached.mhd": detached,
     "scaled.nii": scaled_nifti,
     "gzipped.nii": misnamed,
+    "version 2.nii.gz": nifti_2,
+    "time.nrrd": with_a_time_axis,
+    "no kinds.nrrd": lambda path, voxels: with_a_time_axis(path, voxels, kinds=""),
     "float.nrrd": lambda path, voxels: write(path, voxels.astype(np.float32)),
 }
 
@@ -61,6 +80,45 @@ def test_the_image_and_the_seeds_in_any_form(segment, name):
     Path("i").mkdir(), Path("s").mkdir()
     image, seeds = FORMS[name](Path("i", name), IMAGE), FORMS[name](Path("s", name), SEEDS)
     assert np.array_equal(segment(image=image, seeds=seeds), expected)
+
+
+@pytest.mark.parametrize("kind", ["time", "list"])
+def test_frames_along_an_axis_without_direction_are_a_time_series(gpuseg_command, kind):
+    path = with_a_time_axis(Path("t.nrrd"), IMAGE, f"kinds: space space space {kind}\n", frames=3)
+    gpuseg_command("scape", path, "seeds.nrrd", "-o", "o.nrrd").refused("time series of 3 frames")
+
+
+def test_an_image_of_64_bit_integers_goes_into_a_scene(segment):
+    expected, image = segment(), write(Path("i.nrrd"), IMAGE.astype(np.int64))
+    assert np.array_equal(segment("-o", "o.mrb", image=image), expected)
+    shutil.unpack_archive("o.mrb", "loose", "zip")
+    assert np.array_equal(study.read("loose/o/Data/i.nrrd"), IMAGE)
+
+
+@pytest.mark.parametrize("alpha", [0, 1])
+def test_a_grey_scan_saved_as_rgb_is_that_scan(segment, alpha):
+    grey = (IMAGE + 6 * study.NOISE).clip(0, 255).astype(np.uint8)
+    expected = segment(image=write(Path("grey.nrrd"), grey))
+    rgb = write(Path("rgb.nii"), np.stack([grey] * 3 + [np.full_like(grey, 255)] * alpha, axis=-1))
+    assert np.array_equal(segment(image=rgb), expected)
+
+
+def test_strokes_that_may_be_misplaced_or_are_not_all_used_get_a_note(gpuseg_command):
+    def notes(image, seeds):
+        ran = gpuseg_command("scape", image, seeds, "-o", "o.nrrd")
+        assert ran.status == 0
+        return ran.err
+
+    share = np.count_nonzero(SEEDS[..., :5]) / np.count_nonzero(SEEDS)
+    cropped = write(Path("i.nrrd"), placed(IMAGE)[5:])
+    assert f"{share:.0%} of what is painted in seeds.nrrd lies" in notes(cropped, "seeds.nrrd")
+    image = sitk.GetImageFromArray(IMAGE)
+    seeds = write(Path("s.nrrd"), sitk.GetImageFromArray(SEEDS))
+    assert notes(write(Path("i.nrrd"), image), seeds) == ""
+    image.SetSpacing(study.SPACING)
+    assert "s.nrrd has the image's size, but 1 mm" in notes(write(Path("i.nrrd"), image), seeds)
+    seeds = study.write_segments(Path("s.seg.nrrd"), SEEDS, {3: "Liver", 9: "Other"})
+    assert f"{np.sum(SEEDS == 7)} voxels that its header gives to no" in notes("image.nrrd", seeds)
 
 
 @pytest.mark.parametrize("name", ["UPPER.SEG.NRRD", "renamed.nrrd", "ä b/é 100%.seg.nrrd"])
@@ -129,11 +187,16 @@ def test_thin_strokes_on_a_finer_grid_are_not_lost_between_slices(segment):
     assert np.array_equal(segment(seeds=write(Path("s.nrrd"), fine)), expected)
 
 
-def test_one_slice_as_a_2d_image(segment):
+@pytest.mark.parametrize("kind", ["nrrd", "nii"])
+def test_a_2d_image_gives_a_2d_label_map(segment, kind):
     image, seeds = (sitk.GetImageFromArray(voxels[7]) for voxels in (IMAGE, SEEDS))
-    files = {"image": write(Path("i.nrrd"), image), "seeds": write(Path("s.nrrd"), seeds)}
-    labels = segment("--picture", "p.png", **files)
-    assert np.mean(labels.squeeze() == study.TRUTH[7]) > 0.99
+    for plane in (image, seeds):
+        plane.SetSpacing((0.5, 0.75)), plane.SetOrigin((3, -8))
+    files = {"image": write(Path(f"i.{kind}"), image), "seeds": write(Path("s.nrrd"), seeds)}
+    labels = segment("--picture", "p.png", "-o", "out.nii", **files)
+    assert np.mean(labels == study.TRUTH[7]) > 0.99
+    for name in ("out.nrrd", "out.nii"):
+        assert sitk.ReadImage(name).IsSameImageGeometryAs(image)
 
 
 def strokes_in(labels):

@@ -62,6 +62,12 @@ def test_options_reach_the_solver(segment):
     assert np.array_equal(labels, np.where(flooded, LIVER, SEEDS))
 
 
+def test_a_repeated_list_of_segments_adds_up(segment):
+    expected = segment("--evolve", LIVER, SPLEEN, method="levelset")
+    labels = segment("--evolve", LIVER, "--evolve", SPLEEN, method="levelset")
+    assert np.array_equal(labels, expected) and dice_of_organs(labels) > 0.9
+
+
 @pytest.mark.parametrize("name", ["out.nrrd", "out.nii", "OUT.NII.GZ", "new folder/é.mha"])
 def test_a_label_map_lies_on_the_grid_of_the_image(gpuseg_command, segment, name):
     expected = segment("-o", "again/" + name)
@@ -112,17 +118,16 @@ def test_it_prints_the_volumes_and_nothing_else(gpuseg_command):
     ran = study.finish(study.start(*command))
     volume = np.sum(study.read("o.nrrd") == LIVER) * study.VOXEL_ML
     assert (ran.status, ran.err) == (0, "")
-    assert re.search(rf"^Liver +{volume:.3f}$", ran.out, re.MULTILINE)
+    printed = re.search(r"^Liver +(\d+\.\d{3})$", ran.out, re.MULTILINE)
+    assert float(printed[1]) == pytest.approx(volume, abs=6e-4)
+    assert ("No GPU is in use." in ran.out) == (" on CPU" in ran.out)
     assert gpuseg_command(*command, "--quiet") == study.Ran(0, "", "")
 
 
-def test_a_terminal_gets_a_progress_bar(gpuseg_command, missing):
+def test_a_terminal_gets_a_progress_bar_even_if_it_reports_no_size(gpuseg_command, missing):
     if os.name == "nt":
         missing("needs a pseudo-terminal")
-    import termios
-
     ours, theirs = os.openpty()
-    termios.tcsetwinsize(theirs, (24, 80))
     command = ("scape", "image.nrrd", "seeds.nrrd", "-o", "out.nrrd")
     process, shown = study.start(*command, stderr=theirs), b""
     os.close(theirs)

@@ -91,6 +91,27 @@ def test_what_was_learned_before_a_correction_is_reused_for_the_same_strokes_onl
     assert np.array_equal(segment("--settings", "tuned.mrb", **given), segment(**given))
 
 
+def test_what_find_edges_found_is_used_on_the_next_scan(segment):
+    with Workspace() as workspace:
+        volume, node = opened(workspace, Path("seeds.seg.nrrd"))
+        session = SESSIONS["scape"](workspace.editor)
+        session.configure(preset="paper")
+        session.find_edges()
+        session.run()
+        found = {f"edge_{n}": session.in_use[f"edge_{n}"] for n in ("window", "sigma", "threshold")}
+        workspace.save("tuned.mrb")
+        session.apply()
+        tuned = organs(node, volume)
+    given = {"image": "noisy.nrrd", "seeds": "seeds.seg.nrrd"}
+    assert np.array_equal(segment("--settings", "tuned.mrb", **given), tuned)
+
+    given["image"] = write(Path("next.nrrd"), (IMAGE + 8 * study.NOISE[::-1]).astype(np.int16))
+    Path("found.json").write_text(json.dumps({"preset": "paper", **found}))
+    expected = segment("--settings", "found.json", **given)
+    assert np.array_equal(segment("--settings", "tuned.mrb", **given), expected)
+    assert not np.array_equal(segment("--preset", "paper", **given), expected)
+
+
 def test_a_plain_label_map_is_numbered_like_the_scene_s_table(gpuseg_command):
     expected = tuned_in_slicer("scape")
     numbers = np.zeros(10, np.uint8)
@@ -118,6 +139,7 @@ def test_a_scene_that_the_command_line_wrote_has_its_settings(segment):
     "stored",
     [
         {"intensity-range": [0, 170], "smoothness": 1, "evolve": [3], "background": 9},
+        {"intensity_range": [0, 170], "evolve": "Liver", "background": 9, "hidden": None},
         {
             "version": 1,
             "method": "levelset",

@@ -57,6 +57,12 @@ def convert_segments(value: Any, hint: Any, convert: Callable[[Any], Any]) -> An
     return convert(value) if hint in (int, str) and value is not None else value
 
 
+def in_shape(value: Any, hint: Any) -> Any:
+    """Return a value from JSON as its field holds it: one item may stand for a list of one."""
+    is_list = typing.get_args(_required(hint))[-1:] == (Ellipsis,)
+    return [value] if is_list and isinstance(value, str | int | float) else value
+
+
 def _required(hint: Any) -> Any:
     return typing.get_args(hint)[0] if isinstance(hint, types.UnionType) else hint
 
@@ -107,7 +113,11 @@ def _values_action(words: tuple[str, ...], repeated: bool) -> type[argparse.Acti
             except argparse.ArgumentTypeError as error:
                 raise argparse.ArgumentError(self, str(error)) from error
             earlier = getattr(namespace, self.dest, [])
-            setattr(namespace, self.dest, [*earlier, values] if repeated else values)
+            if repeated:
+                values = [*earlier, values]
+            elif self.nargs == "+":
+                values = [*earlier, *values]
+            setattr(namespace, self.dest, values)
 
     return Values
 

@@ -19,6 +19,7 @@ from .cohort import Row, file_name
 from .job import Job
 from .messages import explain
 from .outputs import check_targets, remove_parts
+from .progress import terminal_bar
 from .records import DONE, FAILED, SKIPPED, WAITING, Record
 from .text import write_csv
 
@@ -78,10 +79,13 @@ def run_batch(
 
 def run_case(case: Case) -> Record:
     """Run on a worker: do the job, unless its record says that this very job is finished."""
-    from .run import input_files, run_job  # the scheduler loads this module too
+    from .inputs import open_inputs  # here, since the scheduler loads this module too
+    from .run import run_job
 
     with _one_case_at_a_time:
-        fingerprint = records.fingerprint(case.job, input_files(case.job))
+        files = open_inputs(case.job)
+        paths = {role: [path for one in files[role] for path in one.files] for role in files}
+        fingerprint = records.fingerprint(case.job, paths)
         earlier = None if case.force else records.load(case.record)
         written = all(path.is_file() and path.stat().st_size for path in case.job.targets)
         if earlier is not None and earlier.fingerprint == fingerprint and written:
@@ -89,7 +93,7 @@ def run_case(case: Case) -> Record:
         case.record.unlink(missing_ok=True)  # it must never vouch for another job's output
         for target in case.job.targets:
             remove_parts(target)
-        outcome = run_job(case.job)
+        outcome = run_job(case.job, files)
         notes = " ".join(outcome.notes)
         record = Record(DONE, notes, outcome.seconds, outcome.device, outcome.volumes, fingerprint)
         records.save(case.record, record)
@@ -101,8 +105,7 @@ def _run_cases(
 ) -> None:
     count = min(workers or min(thread_count(), MOST_WORKERS), len(cases))
     opened = cluster.existing_cluster(scheduler) if scheduler else cluster.local_cluster(count)
-    hidden = not sys.stderr.isatty()
-    with opened as client, tqdm(total=len(cases), unit="case", leave=False, disable=hidden) as bar:
+    with opened as client, terminal_bar(total=len(cases), unit="case") as bar:
         for case, result in cluster.each_result(client, run_case, cases):
             record = result if isinstance(result, Record) else Record(FAILED, _cause(result))
             results[case.name] = _reported(case.name, record)

@@ -41,6 +41,7 @@ CODE_PAGES = (
     *("cp1252", "mac_roman", "cp850", "cp437", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255"),
     *("cp1256", "cp1257", "cp852", "cp866", "cp874", "cp932", "gb18030", "cp949", "cp950"),
 )
+DAMAGED = "damaged UTF-8"
 # What statistics programs and databases put in a cell that has no value.
 BLANKS = {"", "na", "n/a", "#n/a", "null", "none", "nan", "-", "\\n"}
 
@@ -90,15 +91,19 @@ def read_cohort(path: Path, encoding: str | None = None) -> Cohort:
 
 def _parse_legacy(path: Path, data: bytes) -> Cohort:
     """Nothing in the file names its code page, but under the right one its paths exist."""
-    readings = {}
+    readings, errors = {}, []
     mended = data.decode("utf-8", "replace")
-    if sum(not letter.isascii() for letter in mended) > 2 * mended.count("\ufffd"):
-        readings["damaged UTF-8"] = _parse(path, tidied(mended))  # as after pasting a legacy row
-    for page in CODE_PAGES:
+    # As after pasting a legacy row.
+    damaged = sum(not letter.isascii() for letter in mended) > 2 * mended.count("\ufffd")
+    for page in (DAMAGED, *CODE_PAGES) if damaged else CODE_PAGES:
         try:
-            readings[page] = _parse(path, tidied(data.decode(page)))
+            readings[page] = _parse(path, tidied(mended if page == DAMAGED else data.decode(page)))
         except UnicodeDecodeError:
             continue
+        except InputError as error:  # under a wrong page, two names may become one
+            errors.append(error)
+    if not readings:
+        raise errors[0]
     best = max(readings, key=lambda page: _files_found(readings[page]))
     readings[best].notes.append(
         f"{path} is not Unicode, and was read as {best}. If names look wrong, give --encoding."

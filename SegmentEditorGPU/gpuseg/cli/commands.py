@@ -17,7 +17,8 @@ from .methods import METHODS
 from .names import OUTPUT_FORMATS
 from .outputs import check_targets
 from .recipe import Recipe, read_recipe
-from .text import aligned
+from .signals import uninterrupted
+from .text import aligned, one_line
 
 IMAGES = "NRRD, NIfTI, MetaImage, or a DICOM folder."
 SEGMENTS = "a label map or a .seg.nrrd, on any grid."
@@ -83,9 +84,13 @@ def _segment(method: str, given: argparse.Namespace) -> None:
     job = Job(given.image, given.seeds, tuple(given.output), recipe, inputs, given.picture)
     check_targets(job.targets, filter(None, [given.settings]))
     with progress_bar(method, hidden=given.quiet) as show:
-        from .run import run_job
-
-        outcome = run_job(job, show)
+        with uninterrupted():
+            from .inputs import check_memory, open_inputs
+        files = open_inputs(job)
+        check_memory(job, files)
+        with uninterrupted():
+            from .run import run_job
+        outcome = run_job(job, files, show)
     for message in outcome.notes:
         note(message)
     if not given.quiet:
@@ -93,6 +98,8 @@ def _segment(method: str, given: argparse.Namespace) -> None:
         print(aligned([["Segment", "mL"], *volumes], numbers=[1]))
         written = ", ".join(map(str, job.targets))
         print(f"Wrote {written} in {outcome.seconds:.1f} s on {outcome.device}.")
+        if outcome.device_note:
+            print(one_line(outcome.device_note))
 
 
 def _declare_batch(parser: argparse.ArgumentParser) -> None:
@@ -149,7 +156,8 @@ def _batch(given: argparse.Namespace) -> int:
         picture = folder.absolute() / f"{name}.png" if given.pictures else None
         return Job(row.files["image"], row.files["seeds"], (output,), recipe, row.images, picture)
 
-    from .batch import run_batch
+    with uninterrupted():
+        from .batch import run_batch
 
     for message in cohort.notes:
         note(message)
@@ -172,7 +180,8 @@ def _declare_compare(parser: argparse.ArgumentParser) -> None:
 
 
 def _compare(given: argparse.Namespace) -> None:
-    from .compare import as_json, as_table, compare
+    with uninterrupted():
+        from .compare import as_json, as_table, compare
 
     print((as_json if given.json else as_table)(compare(given.result, given.reference)))
 
@@ -180,7 +189,8 @@ def _compare(given: argparse.Namespace) -> None:
 def _backends(_given: argparse.Namespace) -> None:
     from .backends import describe_backends
 
-    print(describe_backends())
+    with uninterrupted():
+        print(describe_backends())
 
 
 def _declare_demo(parser: argparse.ArgumentParser) -> None:
@@ -190,6 +200,7 @@ def _declare_demo(parser: argparse.ArgumentParser) -> None:
 
 
 def _demo(given: argparse.Namespace) -> None:
-    from .demo import run_demo
+    with uninterrupted():
+        from .demo import run_demo
 
     run_demo(given.output, given.backend)

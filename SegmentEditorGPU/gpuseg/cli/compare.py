@@ -11,8 +11,9 @@ import numpy as np
 from .. import metrics
 from ..errors import InputError
 from ..memory import require_memory
-from .files import open_image
-from .segments import Segment, Segmentation, read_segmentation
+from .inputs import open_image
+from .messages import note
+from .segments import Segment, Segmentation, read_segmentation, unclaimed
 from .text import aligned
 from .workspace import quiet_workspace
 
@@ -33,10 +34,19 @@ COLUMNS = {
 def compare(result_path: Path, reference_path: Path) -> list[dict[str, Any]]:
     """Return a row for each segment of either file, measured on the reference's grid."""
     files = open_image(result_path), open_image(reference_path)
+    files = files[0].beside(files[1]), files[1]
     with quiet_workspace() as workspace:
         result, reference = (read_segmentation(file, workspace.scene) for file in files)
+    for file, found in zip(files, (result, reference), strict=True):
+        if found.strays:
+            note(unclaimed(file, found))
     if not result.segments and not reference.segments:
         raise InputError(f"Neither {result_path} nor {reference_path} holds a segment.")
+    # Slicer saves empty segments on one voxel, which lies anywhere.
+    if not result.layers:
+        result = result.on(reference.grid)
+    if not reference.layers:
+        reference = reference.on(result.grid)
     if not result.grid.overlaps(reference.grid):
         raise InputError(
             f"{result_path} and {reference_path} lie in different places. Check that they belong "

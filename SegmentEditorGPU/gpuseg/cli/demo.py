@@ -9,13 +9,15 @@ from scipy import ndimage
 from .. import scape
 from ..errors import InputError
 from .compare import compare
-from .files import open_image, write_result
+from .files import write_result
+from .inputs import open_image, open_inputs
 from .job import Job
 from .outputs import check_targets, staged
 from .progress import progress_bar
 from .recipe import Recipe
 from .run import run_job
 from .segments import Segment, Segmentation
+from .text import one_line
 from .workspace import quiet_workspace
 
 TEMPLATE = "mni_icbm152_{}_tal_nlin_sym_09a_converted.nii.gz"
@@ -47,7 +49,7 @@ def run_demo(folder: Path, backend: str) -> None:
     with quiet_workspace() as workspace:
         for path, content in contents.items():
             with staged(path) as part:
-                write_result(part, content, workspace)
+                write_result(part, content, scan, workspace)
 
     print("Compiling the kernels, which only the first run has to do.", flush=True)
     corner = tuple(slice(index - 16, index + 16) for index in SLICES)
@@ -55,9 +57,11 @@ def run_demo(folder: Path, backend: str) -> None:
 
     print("Segmenting with SCAPE.", flush=True)
     with progress_bar("scape") as show:
-        outcome = run_job(job, show)
+        outcome = run_job(job, open_inputs(job), show)
     print(f"Time:     {outcome.solver_seconds:.2f} s for {tissues.size / 1e6:.1f} million voxels")
     print(f"Back end: {outcome.device}")
+    if outcome.device_note:
+        print(f"          {one_line(outcome.device_note)}")
     scores = [f"{row['segment']} {row['dice']:.3f}" for row in compare(outputs[0], reference)]
     print(f"Dice:     {', '.join(scores)}")
     print(f"Wrote {outputs[0]}, {job.picture} and {outputs[1]}, which opens in 3D Slicer.")

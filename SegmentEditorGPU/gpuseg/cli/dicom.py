@@ -8,7 +8,9 @@ import SimpleITK as sitk
 
 from ..errors import InputError
 from .grids import Grid
-from .images import FORMATS, ImageFile, cut_off, open_file, voxel_type
+from .image_file import FORMATS, ImageFile, cut_off
+from .images import open_file, voxel_type
+from .names import check_spelling
 
 SOP_CLASS, DESCRIPTION = "0008|0016", "0008|103e"
 EVEN_ENOUGH = 0.1  # of the distance between slices: positions are often rounded
@@ -47,6 +49,7 @@ def open_series(path: Path) -> ImageFile:
 def _series_in(folder: Path) -> list[list[Path]]:
     """Return the files of each series, in order of position."""
     finder = sitk.ImageSeriesReader
+    check_spelling(folder)
     return [
         [Path(name) for name in finder.GetGDCMSeriesFileNames(str(folder), series)]
         for series in finder.GetGDCMSeriesIDs(str(folder))
@@ -83,6 +86,7 @@ def _describe(files: list[Path]) -> str:
 
 
 def _header(file: Path) -> sitk.ImageFileReader:
+    check_spelling(file)
     header = sitk.ImageFileReader()
     header.SetImageIO("GDCMImageIO")
     header.SetFileName(str(file))

@@ -1,4 +1,4 @@
-"""Open any file that a command takes, and write a result in the format that its name asks for."""
+"""Put images in a scene, and write a result in the format that its name asks for."""
 
 import zipfile
 from pathlib import Path
@@ -13,23 +13,19 @@ from .. import boxes
 from ..errors import InputError
 from ..scene import grid as mrml
 from ..scene.headless import Workspace
-from .dicom import is_dicom, open_series
+from . import nifti
 from .grids import Grid
-from .images import READERS, ImageFile, open_file
-from .names import check_readable, extension, stem
+from .image_file import ImageFile
+from .inputs import open_image
+from .names import extension, stem
 from .segments import Segmentation, add_to_node
-
-
-def open_image(path: Path) -> ImageFile:
-    """Read and check the header of a scan, a label map or a .seg.nrrd."""
-    check_readable(path)
-    if path.is_dir() or (extension(path) not in READERS and is_dicom(path)):
-        return open_series(path)
-    return open_file(path)
 
 
 def add_volume(workspace: Workspace, name: str, voxels: np.ndarray, grid: Grid) -> Any:
     """Add a volume node that shares the memory of `voxels`."""
+    if voxels.dtype.kind in "iu" and voxels.itemsize == 8:  # which Slicer cannot save
+        fits = np.iinfo(np.int32).min <= voxels.min() and voxels.max() <= np.iinfo(np.int32).max
+        voxels = voxels.astype(np.int32 if fits else np.float64)
     kind = "vtkMRMLScalarVolumeNode" if voxels.ndim == 3 else "vtkMRMLVectorVolumeNode"
     node = workspace.scene.AddNewNodeByClass(kind, name)
     node.SetIJKToRASMatrix(mrml.vtk_matrix(grid.ijk_to_ras))
@@ -37,8 +33,8 @@ def add_volume(workspace: Workspace, name: str, voxels: np.ndarray, grid: Grid) 
     return node
 
 
-def write_result(part: Path, result: Segmentation, workspace: Workspace) -> None:
-    """Write a label map, a .seg.nrrd, or the whole scene.
+def write_result(part: Path, result: Segmentation, image: ImageFile, workspace: Workspace) -> None:
+    """Write a label map like `image`, a .seg.nrrd, or the whole scene.
 
     It is read back, because some of the writers do not notice a full disk.
     """
@@ -48,26 +44,27 @@ def write_result(part: Path, result: Segmentation, workspace: Workspace) -> None
         elif extension(part) == ".seg.nrrd":
             _write_segmentation(part, result, workspace)
         else:
-            _write_label_map(part, result)
+            _write_label_map(part, result.label_map(), image)
     except (RuntimeError, InputError, zipfile.BadZipFile) as error:
         raise OSError("it came out incomplete") from error
-    if extension(part) in (".nii", ".nii.gz") and not _keeps_axes(part, result.grid):
+    if extension(part) in nifti.EXTENSIONS and not open_image(part).grid.matches(image.grid):
         raise InputError(
             "The image's grid is sheared, as by a tilted gantry, and NIfTI would misplace the "
             "result. Write a .nrrd or a .seg.nrrd."
         )
 
 
-def _write_label_map(part: Path, result: Segmentation) -> None:
-    image = sitk.GetImageFromArray(result.label_map(), isVector=False)
-    result.grid.place(image)
-    sitk.WriteImage(image, str(part), useCompression=True)
-    del image
-    open_file(part).load()
-
-
-def _keeps_axes(part: Path, grid: Grid) -> bool:
-    return open_file(part).grid.matches(grid)
+def _write_label_map(part: Path, labels: np.ndarray, image: ImageFile) -> None:
+    if extension(part) in nifti.EXTENSIONS and image.nifti_header is not None:
+        nifti.write_like(part, labels, image)
+    else:
+        placed = sitk.GetImageFromArray(labels, isVector=False)
+        image.grid.place(placed)
+        if image.is_2d and Grid.of_itk(placed[:, :, 0]).matches(image.grid):
+            placed = placed[:, :, 0]
+        sitk.WriteImage(placed, str(part), useCompression=True)
+        del placed
+    open_image(part).load()
 
 
 def _write_segmentation(part: Path, result: Segmentation, workspace: Workspace) -> None:
@@ -82,7 +79,7 @@ def _write_segmentation(part: Path, result: Segmentation, workspace: Workspace) 
     finally:
         workspace.scene.RemoveNode(storage)
         workspace.scene.RemoveNode(node)
-    open_file(part).load()
+    open_image(part).load()
 
 
 def _set_reference_geometry(node: Any, grid: Grid) -> None:

@@ -47,6 +47,17 @@ class Grid:
         return np.linalg.norm(self.ijk_to_ras[:3, :3], axis=0)[::-1]
 
     @property
+    def is_usable(self) -> bool:
+        """Whether the voxels have a place and a volume."""
+        matrix = self.ijk_to_ras
+        return bool(np.isfinite(matrix).all() and np.linalg.matrix_rank(matrix[:3, :3]) == 3)
+
+    @property
+    def is_unplaced(self) -> bool:
+        """Whether this is what libraries give an array that has no geometry."""
+        return np.array_equal(np.abs(self.ijk_to_ras), np.eye(4))
+
+    @property
     def voxel_ml(self) -> float:
         """The volume of a voxel."""
         return abs(float(np.linalg.det(self.ijk_to_ras))) / 1000
@@ -120,6 +131,21 @@ def resample_labels(
     if keep_thin and source_voxels_a_step > 1 + ROUNDING:
         _drop_into(result[box], labels, source.indices_in(target))
     return result
+
+
+def share_outside(layers: Iterable[np.ndarray], source: Grid, target: Grid) -> float:
+    """Return the share of the labelled voxels that the target grid does not touch."""
+    if source.matches(target):
+        return 0.0
+    to_target = source.indices_in(target)
+    reach = 0.5 + np.abs(to_target[:3, :3]).sum(axis=1) / 2 - ROUNDING
+    outside = total = 0
+    for layer in layers:
+        for slab in boxes.slabs(layer.shape):
+            places = _moved(to_target, np.argwhere(layer[slab]) + np.array([slab.start, 0, 0]))
+            beyond = (places < -reach) | (places > np.array(target.shape) - 1 + reach)
+            outside, total = outside + int(beyond.any(axis=1).sum()), total + len(places)
+    return outside / max(total, 1)
 
 
 def _drop_into(result: np.ndarray, labels: np.ndarray, to_result: np.ndarray) -> None:

@@ -1,88 +1,42 @@
-"""Read image files through SimpleITK: the header first, and the voxels only if they can fit."""
+"""NRRD, MetaImage and whatever else SimpleITK reads from one file."""
 
 import contextlib
 import glob
-import gzip
 import math
 import os
 import re
 import shutil
 import tempfile
-import zlib
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 import SimpleITK as sitk
 
-from ..errors import InputError
-from ..memory import require_memory
-from ..volume import MAX_VOXELS
 from .grids import Grid
+from .image_file import (
+    BEST_COMPRESSION,
+    ImageFile,
+    cut_off,
+    names_segments,
+    time_series,
+    unreadable,
+)
 from .names import extension
 
-FORMATS = "NRRD, NIfTI, MetaImage or a DICOM folder"
 # Named, because ITK's own guess goes by lower-case extensions.
 READERS = {
     ".nrrd": "NrrdImageIO",
     ".seg.nrrd": "NrrdImageIO",
     ".nhdr": "NrrdImageIO",
-    ".nii": "NiftiImageIO",
-    ".nii.gz": "NiftiImageIO",
     ".mha": "MetaImageIO",
     ".mhd": "MetaImageIO",
 }
 # Slicer stores the frames of these as the components of each voxel.
 FRAME_KEYS = ("MultiVolume.NumberOfFrames", "axis 0 index type", "axis 3 index type")
 DATA_FILE = re.compile(rb"^(data ?file *:|ElementDataFile *=)(?P<name>[^\0\n]*)", re.MULTILINE)
-MAX_COMPONENTS = 64
-BEST_COMPRESSION = 1032  # deflate's limit
-
-
-@dataclass(frozen=True)
-class ImageFile:
-    """An image of which only the header has been read."""
-
-    path: Path
-    grid: Grid
-    components: int
-    dtype: np.dtype
-    load: Callable[[], np.ndarray]
-    files: tuple[Path, ...]  # all that hold a part of it
-    keys: frozenset[str] = frozenset()  # of the header's own fields
-
-    @property
-    def size(self) -> int:
-        """The bytes that the voxels take."""
-        return math.prod(self.grid.shape) * self.components * self.dtype.itemsize
-
-    @property
-    def is_segmentation(self) -> bool:
-        """Whether Slicer wrote it as a .seg.nrrd, whatever its name is now."""
-        return _names_segments(self.keys)
-
-    def __post_init__(self) -> None:
-        matrix = self.grid.ijk_to_ras
-        if not np.isfinite(matrix).all() or np.linalg.matrix_rank(matrix[:3, :3]) < 3:
-            raise InputError(f"{self.path} has no usable spacing and orientation. Export it again.")
-        if self.dtype.kind == "c":
-            raise InputError(f"{self.path} holds complex numbers. Save their magnitude instead.")
-        # A segmentation's components are its layers.
-        _check_size(self.path, self.grid.shape, 1 if self.is_segmentation else self.components)
-
-    def read(self) -> np.ndarray:
-        """Return the voxels as (k, j, i), with a last axis if there are several components."""
-        require_memory(2 * self.size, f"Reading {self.path}")  # ITK's copy, and ours
-        components = (self.components,) if self.components > 1 else ()
-        return self.load().reshape(self.grid.shape + components)
-
-
-def cut_off(path: Path) -> InputError:
-    """Return the error for a file with a good header and too few voxels."""
-    return InputError(
-        f"{path} is cut off or damaged: it holds less than its header claims. Copy it again."
-    )
+KINDS = re.compile(rb"^kinds: .*\n", re.MULTILINE)
+COUNTED_KINDS = (b"domain", b"space", b"time", b"none", b"???")  # that ITK takes for dimensions
 
 
 def voxel_type(header: sitk.ImageFileReader) -> np.dtype:
@@ -96,47 +50,22 @@ def open_file(path: Path) -> ImageFile:
         try:
             header.ReadImageInformation()
         except RuntimeError as error:
-            raise InputError(
-                f"{path} is not an image that can be read, or its header or data file is cut off "
-                f"or missing. Give {FORMATS}."
-            ) from error
+            raise unreadable(path) from error
     keys = frozenset(header.GetMetaDataKeys())
     frames = math.prod(header.GetSize()[3:])
     components = frames * header.GetNumberOfComponents()
-    if keys.intersection(FRAME_KEYS):
+    kinds = _nrrd_field(_nrrd_header(path), b"kinds")
+    if keys.intersection(FRAME_KEYS) or kinds[3:] == [b"list"]:
         frames = components
-    if frames > 1 and not _names_segments(keys):
-        raise InputError(
-            f"{path} is a time series of {frames} frames. Save the one frame to segment as a "
-            "3-D image, and give others with --channel."
-        )
-    grid = Grid.of_itk(header)
-    files = (path, *_data_files(path))
-    image = ImageFile(path, grid, components, voxel_type(header), lambda: _load(path), files, keys)
+    if frames > 1 and not names_segments(keys):
+        raise time_series(path, frames)
+    grid, dtype, files = Grid.of_itk(header), voxel_type(header), (path, *_data_files(path))
+    is_2d = header.GetDimension() == 2
+    image = ImageFile(path, grid, components, dtype, lambda: _load(path), files, keys, is_2d)
     stored = sum(file.stat().st_size for file in files)
-    # ITK may report a wider type than NIfTI stores, so count one byte a value.
-    if extension(path) in READERS and stored * BEST_COMPRESSION < image.size / image.dtype.itemsize:
+    if extension(path) in READERS and stored * BEST_COMPRESSION < image.size / dtype.itemsize:
         raise cut_off(path)
     return image
-
-
-def _check_size(path: Path, shape: tuple[int, ...], components: int) -> None:
-    """Refuse a header that claims more than any method can take."""
-    if math.prod(shape) > MAX_VOXELS:
-        size = " x ".join(map(str, shape[::-1]))
-        raise InputError(
-            f"{path} claims {size} voxels, and the limit is {MAX_VOXELS:,}. "
-            "Crop it, or check that its header is not damaged."
-        )
-    if components > MAX_COMPONENTS:
-        raise InputError(
-            f"{path} has {components} values a voxel, and the limit is {MAX_COMPONENTS}. "
-            "Keep only the channels that matter."
-        )
-
-
-def _names_segments(keys: frozenset[str]) -> bool:
-    return any(key.startswith(("Segment0_", "Segmentation_")) for key in keys)
 
 
 def _data_files(path: Path) -> list[Path]:
@@ -160,8 +89,6 @@ def _data_files(path: Path) -> list[Path]:
 def _load(path: Path) -> np.ndarray:
     with _reader(path) as reader:
         try:
-            if reader.GetImageIO() == "NiftiImageIO":
-                _check_nifti_length(path, reader)
             return sitk.GetArrayFromImage(reader.Execute())
         except RuntimeError as error:
             if "allocate memory" in str(error) or "bad_alloc" in str(error):
@@ -169,43 +96,48 @@ def _load(path: Path) -> np.ndarray:
             raise cut_off(path) from error
 
 
-def _check_nifti_length(path: Path, reader: sitk.ImageFileReader) -> None:
-    """ITK fills in what a NIfTI file lacks without a word."""
-    reader.ReadImageInformation()
-    axes = range(1, int(reader.GetMetaData("dim[0]")) + 1)
-    values = math.prod(int(reader.GetMetaData(f"dim[{axis}]")) for axis in axes)
-    start, bits = (int(float(reader.GetMetaData(key))) for key in ("vox_offset", "bitpix"))
-    length = path.stat().st_size
-    if _is_gzip(path):
-        try:
-            with gzip.open(path) as file:
-                length = sum(map(len, iter(lambda: file.read(1 << 22), b"")))
-        except (EOFError, gzip.BadGzipFile, zlib.error) as error:
-            raise cut_off(path) from error
-    if length < start + values * bits // 8:
-        raise cut_off(path)
-
-
 @contextlib.contextmanager
 def _reader(path: Path) -> Iterator[sitk.ImageFileReader]:
     reader = sitk.ImageFileReader()
     reader.SetImageIO(READERS.get(extension(path), ""))
-    if reader.GetImageIO() != "NiftiImageIO":
-        reader.SetFileName(str(path))
+    reader.SetFileName(str(path))
+    header = _nrrd_header(path)
+    mended = _with_frames_as_a_list(path, header)
+    if mended is None:
         yield reader
         return
-    # The NIfTI library refuses mixed case, believes the name about compression, and takes the
-    # voxels of scan.nii.gz from scan.nii if both exist. So it gets a plain name, on its own.
     with tempfile.TemporaryDirectory() as folder:
-        alias = Path(folder, "image.nii.gz" if _is_gzip(path) else "image.nii")
-        try:
-            alias.symlink_to(path.resolve())
-        except OSError:  # Windows lets few users make links
-            shutil.copyfile(path, alias)
-        reader.SetFileName(str(alias))
+        with path.open("rb") as original, Path(folder, "image.nrrd").open("wb") as copy:
+            copy.write(mended)
+            original.seek(len(header))
+            shutil.copyfileobj(original, copy)
+        reader.SetFileName(copy.name)
         yield reader
 
 
-def _is_gzip(path: Path) -> bool:
-    with path.open("rb") as file:
-        return file.read(2) == b"\x1f\x8b"
+def _with_frames_as_a_list(path: Path, header: bytes) -> bytes | None:
+    """ITK cannot read a fourth axis that has no direction in space, unless it is called a list."""
+    sizes, directions, kinds = (
+        _nrrd_field(header, name) for name in (b"sizes", b"space directions", b"kinds")
+    )
+    if not (len(sizes) == len(directions) == 4 and directions.count(b"none") == 1):
+        return None
+    axis = directions.index(b"none")
+    if (len(kinds) == 4 and kinds[axis] not in COUNTED_KINDS) or not sizes[axis].isdigit():
+        return None
+    if int(sizes[axis]) > 1:
+        raise time_series(path, int(sizes[axis]))
+    kinds = [b"list" if index == axis else b"domain" for index in range(4)]
+    return KINDS.sub(b"", header) + b"kinds: " + b" ".join(kinds) + b"\n"
+
+
+def _nrrd_header(path: Path) -> bytes:
+    """Return the lines above the voxels, or nothing if the file is no NRRD."""
+    with path.open("rb") as stream:
+        found = re.match(rb"(NRRD.*?\n)(\r?\n|\Z)", stream.read(1 << 20), re.DOTALL)
+    return found[1] if found else b""
+
+
+def _nrrd_field(header: bytes, name: bytes) -> list[bytes]:
+    line = re.search(rb"^%b: (.*)" % name, header, re.MULTILINE)
+    return re.findall(rb"\(.*?\)|\S+", line[1].lower()) if line else []

@@ -46,4 +46,5 @@ class Outcome:
     seconds: float
     solver_seconds: float  # without reading and writing
     device: str
+    device_note: str  # why "auto" is not on a GPU
     notes: tuple[str, ...]

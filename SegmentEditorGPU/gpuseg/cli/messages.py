@@ -9,15 +9,21 @@ import warnings
 from collections.abc import Iterator
 
 from ..errors import BackendError, InputError
+from ..memory import free_memory
 from .text import one_line
+
+ROOM_FOR_A_LIBRARY = 250e6  # bytes
 
 
 def explain(error: BaseException) -> str:
     """Return the cause and the remedy, in one line."""
     if isinstance(error, InputError | BackendError):
         return one_line(error)
-    if isinstance(error, MemoryError):
-        return "The memory ran out. Crop the image, close other programs, or use a larger machine."
+    if lacks_memory(error):
+        return (
+            "The memory ran out. Crop the image, close other programs, raise any limit on memory, "
+            "or use a larger machine."
+        )
     if isinstance(error, OSError):
         return one_line(f"{error.filename or 'A file'} cannot be used: {error.strerror or error}.")
     if isinstance(error, ModuleNotFoundError) and error.name == "slicer":
@@ -25,6 +31,11 @@ def explain(error: BaseException) -> str:
     return one_line(
         f"A fault in gpuseg: {error!r}. Please report it, with what GPUSEG_DEBUG=1 prints."
     )
+
+
+def lacks_memory(error: BaseException) -> bool:
+    """Under a limit on memory, libraries and threads fail to start, with errors of any kind."""
+    return isinstance(error, MemoryError) or free_memory() < ROOM_FOR_A_LIBRARY
 
 
 def note(message: str) -> None:

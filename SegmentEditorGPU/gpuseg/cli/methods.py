@@ -1,8 +1,10 @@
 """What the command line knows of each method, without loading Slicer's libraries."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Any
 
-from .. import FuzzyOptions, GvfCutOptions, LevelSetOptions, ScapeOptions
+from .. import FuzzyOptions, GvfCutOptions, LevelSetOptions, Scape, ScapeOptions
 from ..backends import NAMES
 from ..errors import InputError
 from ..options import Options, option
@@ -21,7 +23,9 @@ class Setup(Options):
 
     background: str = option("", "The name or label of the strokes on what is not wanted.")
     backend: str = option("auto", "Where the work runs.", choices=NAMES)
-    segments: tuple[str, ...] = option((), "Work on these only. The others stay as they are.")
+    segments: tuple[str, ...] = option(
+        (), "Work on these only. The others lose voxels to them, unless --overwrite is none."
+    )
     hidden: tuple[str, ...] = option((), "Treat these as hidden, if the seeds have them.")
     editable_area: str = option(
         "everywhere", "Where the result may go, relative to the segments.", choices=EDITABLE_AREAS
@@ -65,11 +69,19 @@ class Method:
     seeds: str = "The strokes"
     label_options: tuple[str, ...] = ()  # those whose whole numbers are labels
     inputs: dict[str, str] = field(default_factory=dict)  # help for its own images, by role
+    # The options that a user has tuned into a stored model, and that suit other scans too.
+    tuned_options: Callable[[Any], dict[str, Any]] = lambda model: {}
 
     @property
     def segment_fields(self) -> tuple[str, ...]:
         """The options and the fields of the setup that name segments."""
         return (*self.label_options, "background", "segments", "hidden", "mask_segment", "pins")
+
+
+def _searched_edges(stored: Any) -> dict[str, Any]:
+    model = Scape.model_type.from_dict(stored)
+    found = vars(model.edges) if model.searched else {}
+    return {f"edge_{name}": value for name, value in found.items()}
 
 
 METHODS = {
@@ -79,6 +91,7 @@ METHODS = {
         20,
         ScapeSetup,
         inputs={"edges": "Your own edge map, not 0 at the edges."},
+        tuned_options=_searched_edges,
     ),
     "fuzzy": Method("grow the strokes by fuzzy connectedness", FuzzyOptions, 20),
     "levelset": Method(

@@ -1,5 +1,6 @@
 """What a file's name says, and whether it is there."""
 
+import os
 from pathlib import Path
 
 from ..errors import InputError
@@ -19,9 +20,19 @@ def stem(path: Path) -> str:
     return path.name[: len(path.name) - len(extension(path))]
 
 
+def check_spelling(path: Path) -> None:
+    """Refuse a path in a legacy code page, on which ITK would end the process."""
+    try:
+        str(path.absolute()).encode()
+    except UnicodeEncodeError:
+        shown = os.fsencode(path.absolute()).decode(errors="replace")
+        raise InputError(f"The path {shown} has letters that are not UTF-8. Rename it.") from None
+
+
 def check_readable(path: Path) -> None:
     """Say so if `path` is missing or empty."""
     if not path.exists():
         raise InputError(f"{path} does not exist. Check the path.")
+    check_spelling(path)
     if path.is_file() and not path.stat().st_size:
         raise InputError(f"{path} is empty. Copy or export it again.")

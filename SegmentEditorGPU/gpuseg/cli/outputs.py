@@ -9,7 +9,7 @@ from collections.abc import Collection, Iterable, Iterator
 from pathlib import Path
 
 from ..errors import InputError
-from .names import extension, stem
+from .names import check_spelling, extension, stem
 
 PART = ".part"
 
@@ -18,6 +18,7 @@ def check_targets(targets: Iterable[Path], inputs: Iterable[Path]) -> None:
     """Refuse, before any work is done, what could not be written or would destroy an input."""
     taken = {_identity(path): f"the input {path}" for path in inputs}
     for target in targets:
+        check_spelling(target)
         if (identity := _identity(target)) in taken:
             raise InputError(f"{target} would overwrite {taken[identity]}. Choose another name.")
         taken[identity] = "another output"

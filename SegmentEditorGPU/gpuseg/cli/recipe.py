@@ -1,5 +1,6 @@
 """How to segment: all settings, with segments by name, so that they fit any scan."""
 
+import contextlib
 import dataclasses
 import json
 from collections.abc import Mapping
@@ -10,9 +11,10 @@ from typing import Any
 from ..errors import InputError
 from ..options import field_types
 from ..stored import reading
-from .arguments import convert_segments
+from .arguments import convert_segments, in_shape
 from .methods import METHODS, Setup
 from .names import check_readable, extension
+from .signals import uninterrupted
 from .text import decode_unicode
 
 VERSION = 1
@@ -45,8 +47,10 @@ class Recipe:
             if name not in of_setup | of_options:
                 known = ", ".join(of_options | of_setup)
                 raise InputError(f"{self.method} has no option {name!r}. Use one of: {known}.")
+            hint = (of_setup | of_options)[name]
+            value = in_shape(value, hint)
             if name in method.segment_fields:
-                value = convert_segments(value, (of_setup | of_options)[name], _as_name)
+                value = convert_segments(value, hint, _as_name)
             (setup if name in of_setup else options)[name] = value
         # Those that name segments are checked once the segments are known.
         plain = {k: value for k, value in options.items() if k not in method.segment_fields}
@@ -61,7 +65,8 @@ def read_recipe(path: Path | None, method: str | None) -> Recipe:
         return Recipe.default(method or "scape")
     check_readable(path)
     if extension(path) in SCENES:
-        from .saved_scene import recipe_in_scene
+        with uninterrupted():
+            from .saved_scene import recipe_in_scene
 
         return recipe_in_scene(path, method)
     stored = _read_json(path)
@@ -84,10 +89,13 @@ def from_stored(stored: Mapping[str, Any], method: str | None) -> Recipe:
         changes = {
             name.strip().removeprefix("--").replace("-", "_"): value
             for name, value in given.items()
-            if name not in DISPLAY_CHOICES
+            if name not in DISPLAY_CHOICES and value is not None
         }
-        recipe = Recipe.default(own).updated(changes)
-        return dataclasses.replace(recipe, learned=stored.get("learned"))
+        learned = stored.get("learned")
+        if learned and learned["model"]:
+            with contextlib.suppress(InputError):  # the effect too passes over a damaged model
+                changes = METHODS[own].tuned_options(learned["model"]) | changes
+        return dataclasses.replace(Recipe.default(own).updated(changes), learned=learned)
 
 
 def _read_json(path: Path) -> dict[str, Any]:

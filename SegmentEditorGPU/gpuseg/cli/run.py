@@ -10,88 +10,68 @@ import numpy as np
 
 from .. import boxes
 from ..errors import InputError
-from ..memory import require_memory
 from ..scene import SESSIONS, Workspace
 from ..scene.area import box_around
 from ..solver import Progress
 from .casting import Casting
-from .files import add_volume, open_image, write_result
-from .grids import Grid
-from .images import ImageFile
+from .files import add_volume, write_result
+from .grids import Grid, share_outside
+from .image_file import ImageFile
+from .inputs import Inputs, check_memory
 from .job import Job, Outcome
-from .methods import METHODS
 from .names import stem
-from .outputs import check_targets, staged
-from .segments import Segmentation, add_to_node, from_node, read_segmentation
+from .outputs import staged
+from .segments import Segmentation, add_to_node, from_node, read_segmentation, unclaimed
+from .signals import uninterrupted
 from .workspace import quiet_workspace
 
 AREAS = ("mask", "edges")  # only 0 or not, so a segmentation serves too
-BYTES_A_VOXEL = 8  # of the whole image: strokes, result, and the copies that Apply and writing make
 
 
-def run_job(job: Job, progress: Progress | None = None) -> Outcome:
-    """Segment, and write every output or none."""
+def run_job(job: Job, files: Inputs, progress: Progress | None = None) -> Outcome:
+    """Segment the job's opened `files`, and write every output or none."""
     started = time.perf_counter()
-    files = _checked_files(job)
     [image], grid = files["image"], files["image"][0].grid
-    _require_memory(job, files, 0)
+    check_memory(job, files)
+    notes: list[str] = []
     with quiet_workspace() as workspace:
-        casting = Casting(job.recipe, _segments_on(files["seeds"][0], image, workspace))
+        casting = Casting(job.recipe, _segments_on(files["seeds"][0], image, workspace, notes))
         for file in files.get("constraints", ()):
-            casting.add_pins(_segments_on(file, image, workspace))
-        _require_memory(job, files, _working_voxels(casting.seeds))
-        voxels = image.read()
+            casting.add_pins(_segments_on(file, image, workspace, notes))
+        check_memory(job, files, _working_voxels(casting.seeds))
+        voxels = _grey_if_plain(image.read())
         node = workspace.add_segmentation(add_volume(workspace, stem(job.image), voxels, grid))
         add_to_node(node, casting.seeds)
         with contextlib.closing(SESSIONS[job.recipe.method](workspace.editor)) as session:
             casting.set_up(session, workspace.editor_node)
             for role in session.roles:
-                nodes = [_input_node(role, file, image, workspace) for file in files.get(role, ())]
+                given = files.get(role, ())
+                nodes = [_input_node(role, file, image, workspace, notes) for file in given]
                 session.set_nodes(role, nodes)
             solving = time.perf_counter()
             _solve(session, getattr(job.recipe.setup, "find_edges", "no"), progress)
             solver_seconds, status = time.perf_counter() - solving, session.status
             session.apply()
-            notes = (*casting.notes, *status.notes, *filter(None, [session.status.message]))
+            notes += [*casting.notes, *status.notes, *filter(None, [session.status.message])]
         result = from_node(node, grid, casting.wanted)
         with contextlib.ExitStack() as stack:
             for output in job.outputs:
-                write_result(stack.enter_context(staged(output)), result, workspace)
+                write_result(stack.enter_context(staged(output)), result, image, workspace)
             if job.picture is not None:
                 _draw(stack.enter_context(staged(job.picture)), job, voxels, result, casting.seeds)
     seconds = time.perf_counter() - started
-    return Outcome(_volumes_by_name(result), seconds, solver_seconds, status.device, notes)
+    volumes = _volumes_by_name(result)
+    return Outcome(volumes, seconds, solver_seconds, status.device, status.device_note, (*notes,))
 
 
-def input_files(job: Job) -> dict[str, list[Path]]:
-    """Return every file that the job reads, by role."""
-    opened = _opened(job)
-    return {role: [path for one in opened[role] for path in one.files] for role in opened}
-
-
-def _opened(job: Job) -> dict[str, list[ImageFile]]:
-    paths = {"image": (job.image,), "seeds": (job.seeds,), **job.inputs}
-    return {role: [open_image(path) for path in paths[role]] for role in paths if paths[role]}
-
-
-def _checked_files(job: Job) -> dict[str, list[ImageFile]]:
-    """Refuse all that the names and the headers show to be wrong."""
-    files = _opened(job)
-    everything = [file for opened in files.values() for file in opened]
-    check_targets(job.targets, [path for file in everything for path in file.files])
-    if files["image"][0].is_segmentation:
-        raise InputError(f"{job.image} is a segmentation. Give the image first, then the seeds.")
-    return files
-
-
-def _require_memory(job: Job, files: dict[str, list[ImageFile]], working_voxels: int) -> None:
-    grid = files["image"][0].grid
-    sizes = [file.size for role in files if role != "seeds" for file in files[role]]
-    crops = sum(file.size / math.prod(file.grid.shape) for file in files["image"])
-    crops += sum(4 * file.components for file in files.get("channels", ()))
-    whole = sum(sizes) + max(*sizes, BYTES_A_VOXEL * math.prod(grid.shape))
-    working = (METHODS[job.recipe.method].bytes_a_voxel + crops) * working_voxels
-    require_memory(whole + working, f"Segmenting {job.image}")
+def _grey_if_plain(voxels: np.ndarray) -> np.ndarray:
+    """Return one channel for a grey scan that was saved as RGB, or as RGBA that is all opaque."""
+    if voxels.ndim == 3:
+        return voxels
+    grey, *others = np.moveaxis(voxels, -1, 0)
+    if len(others) == 3 and others[-1].min() == others[-1].max():
+        others.pop()
+    return grey.copy() if all(np.array_equal(grey, other) for other in others) else voxels
 
 
 def _working_voxels(seeds: Segmentation) -> int:
@@ -103,28 +83,49 @@ def _working_voxels(seeds: Segmentation) -> int:
     return math.prod(boxes.shape_of(box)) if box else 0
 
 
-def _segments_on(file: ImageFile, image: ImageFile, workspace: Workspace) -> Segmentation:
-    """Read a label map or a .seg.nrrd, and carry it to the image's grid."""
+def _segments_on(
+    file: ImageFile, image: ImageFile, workspace: Workspace, notes: list[str]
+) -> Segmentation:
+    """Read a label map or a .seg.nrrd, and carry it to the image's grid. Doubts go to `notes`."""
     found = read_segmentation(file, workspace.scene)
+    strays = unclaimed(file, found)
+    notes += [strays] if found.strays else []
     if not any(layer.any() for layer in found.layers):
-        raise InputError(f"{file.path} has no labelled voxel. Paint in it, and save it again.")
+        empty = f"{file.path} has no labelled voxel. Paint in it, and save it again."
+        raise InputError(strays if found.strays else empty)
     placed = found.on(image.grid, keep_thin=True)
     if not any(layer.any() for layer in placed.layers):
         raise InputError(
             f"What is painted in {file.path} misses the image {image.path}. Check that they "
             "belong to the same scan, and that both kept its origin and orientation."
         )
+    if (share := share_outside(found.layers, found.grid, image.grid)) >= 0.01:
+        notes.append(f"{share:.0%} of what is painted in {file.path} lies outside the image.")
+    notes += _lost_geometry(file, image)
     return placed
 
 
-def _input_node(role: str, file: ImageFile, image: ImageFile, workspace: Workspace) -> Any:
+def _lost_geometry(file: ImageFile, image: ImageFile) -> list[str]:
+    if not file.grid.is_unplaced or file.grid.shape != image.grid.shape:
+        return []
+    doubt = (
+        f"{file.path} has the image's size, but 1 mm voxels from the origin, and was placed so. "
+        "If it was saved from an array, give it the image's spacing, origin and orientation."
+    )
+    return [] if file.grid.matches(image.grid) else [doubt]
+
+
+def _input_node(
+    role: str, file: ImageFile, image: ImageFile, workspace: Workspace, notes: list[str]
+) -> Any:
     grid: Grid = file.grid
     if role in AREAS and file.is_segmentation:
-        voxels, grid = _segments_on(file, image, workspace).label_map(), image.grid
+        voxels, grid = _segments_on(file, image, workspace, notes).label_map(), image.grid
     elif not grid.overlaps(image.grid):
         raise InputError(f"{file.path} lies away from the image {image.path}. Register them.")
     else:
         voxels = file.read()
+        notes += _lost_geometry(file, image)
     if role in AREAS:
         voxels = (np.abs(voxels) > 0).reshape(*grid.shape, -1).any(axis=-1).view(np.uint8)
     return add_volume(workspace, stem(file.path), voxels, grid)
@@ -140,7 +141,8 @@ def _solve(session: Any, find_edges: str, progress: Progress | None) -> None:
 def _draw(
     path: Path, job: Job, voxels: np.ndarray, result: Segmentation, seeds: Segmentation
 ) -> None:
-    from .picture import draw  # Matplotlib takes a second to load
+    with uninterrupted():
+        from .picture import draw  # Matplotlib takes a second to load
 
     title = f"{job.recipe.method}: {job.image.name}"
     maps = result.label_map(), seeds.label_map()

@@ -3,7 +3,7 @@
 import colorsys
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
@@ -15,9 +15,10 @@ from ..memory import require_memory
 from ..scene import grid as mrml
 from ..strokes import MAX_LABELS, narrowest
 from .grids import Grid, resample_labels
-from .images import ImageFile, cut_off
+from .image_file import ImageFile, cut_off
 
 GOLDEN_RATIO = 0.618  # steps of this around the hue circle keep any few colours apart
+SCALING_ERROR = 0.1  # as when NiBabel squeezes a few dozen labels, as floats, into eight bits
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,7 @@ class Segmentation:
     grid: Grid
     segments: tuple[Segment, ...]
     layers: tuple[np.ndarray, ...]  # of the segments' labels
+    strays: int = 0  # voxels of the file that its header gives to no segment
 
     def on(self, grid: Grid, *, keep_thin: bool = False) -> "Segmentation":
         """Return the segments resampled to another grid."""
@@ -110,14 +112,27 @@ def read_segmentation(file: ImageFile, scene: Any) -> Segmentation:
     storage = scene.AddNewNodeByClass("vtkMRMLSegmentationStorageNode")
     try:
         storage.SetFileName(str(file.path.absolute()))
-        _read_or_refuse(storage, node, file)
+        # ITK goes first: Slicer's reader takes a cut-off file for other kinds of file, one by one.
+        painted = np.count_nonzero(file.load())
+        if not storage.ReadData(node):
+            raise cut_off(file.path)
         layers = [_layer_grid(image) for image, _ in _shared_layers(node)]
         # In the old 4-D form, only Slicer's own fields say where the voxels lie.
         is_old = "Segmentation_Extent" in file.keys and layers
-        return from_node(node, layers[0].around(layers) if is_old else file.grid)
+        found = from_node(node, layers[0].around(layers) if is_old else file.grid)
+        strays = painted - sum(np.count_nonzero(layer) for layer in found.layers)
+        return replace(found, strays=max(0, int(strays)))
     finally:
         scene.RemoveNode(storage)
         scene.RemoveNode(node)
+
+
+def unclaimed(file: ImageFile, found: Segmentation) -> str:
+    """Return what to tell the user of a file's stray voxels."""
+    return (
+        f"{file.path} has {found.strays:,} voxels that its header gives to no segment, so they are "
+        "not used. Check each segment's LabelValue and Layer."
+    )
 
 
 def from_node(node: Any, grid: Grid, known: Sequence[Segment] = ()) -> Segmentation:
@@ -160,13 +175,6 @@ def add_to_node(node: Any, segmentation: Segmentation) -> None:
     node.EndModify(was_modifying)
 
 
-def _read_or_refuse(storage: Any, node: Any, file: ImageFile) -> None:
-    # ITK goes first: Slicer's reader takes a cut-off file for other kinds of file, one by one.
-    file.load()
-    if not storage.ReadData(node):
-        raise cut_off(file.path)
-
-
 def _read_label_map(file: ImageFile) -> Segmentation:
     if file.components > 1:
         raise InputError(
@@ -192,7 +200,7 @@ def _round_in_place(voxels: np.ndarray, file: ImageFile) -> None:
     for plane in voxels:
         plane[np.isnan(plane)] = 0
         with np.errstate(invalid="ignore"):
-            wrong = plane[~(np.abs(plane - np.rint(plane)) < 0.01)]
+            wrong = plane[~(np.abs(plane - np.rint(plane)) < SCALING_ERROR)]
         if wrong.size:
             raise InputError(
                 f"{file.path} holds {wrong[0]:g}, but labels are whole numbers. Check the order of "
