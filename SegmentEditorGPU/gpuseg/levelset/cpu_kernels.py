@@ -1,22 +1,40 @@
 """The level set's loops over active tiles, on the CPU. evolve.cl is their twin."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..backends.cpu import kernel, prefetch
 from .cpu_scheme import BEST, COLUMNS, ROOM, ROWS, WINNER, fill_halo, move_labels, next_words
+from .crew import claim, dismiss, finish, offer
 from .lanes import bits, filled, helper, load, store, total, where
 from .scheme import GROUND_LIMIT, INSIDE, RANK
 from .tiles import AROUND, PLACES, packed
 
 FLIPPED, GAINED = 16, 32  # what a step did to a tile, after a bit for each plane that it changed
 AHEAD = 2  # tiles by which memory is asked for early
+PART = 48  # tiles that a thread claims at once
+# The board: what the leader tells the other threads, and in the end the caller.
+ACTIVE, CLOCK, COMMITTING, UPDATES, BOARD = range(5)
 
 # For each tile around, the voxels of ours that it reads, a bit each.
 _READ = packed(
     np.array([np.equal(PLACES.T, 3 * (step > 0))[:, step != 0].all(axis=1) for step in AROUND])
 ).view(np.int64)
+
+
+class State(NamedTuple):
+    """All that the kernels work on. Tile -1 stands for all beyond the image, to save branches."""
+
+    words: np.ndarray
+    extremes: np.ndarray
+    awake_until: np.ndarray
+    woken: np.ndarray  # marks, for the next step
+    flipped: np.ndarray  # marks, for the next report
+    listed: np.ndarray  # the active tiles
+    pending: np.ndarray  # their next words
+    outcomes: np.ndarray  # and what the step did to each
+    board: np.ndarray
 
 
 @helper
@@ -58,29 +76,68 @@ def _ask_for(words: Any, features: Any, tile: int, counts: Any) -> None:
 
 
 @kernel
-def advance(
-    words: np.ndarray,
+def evolve(
+    state: State,
     features: np.ndarray,
     law: Any,
     shape: Any,
-    extremes: np.ndarray,
-    awake_until: np.ndarray,
-    clock: int,
-    woken: np.ndarray,
-    active: np.ndarray,
-    pending: np.ndarray,
-    outcomes: np.ndarray,
+    span: Any,
+    until: int,
+    patience: int,
+    crew: np.ndarray,
+    member: int,
 ) -> None:
-    """Put the next words of the `active` tiles in `pending`, and wake those that read a change.
+    """Take steps `until` a clock, or until no tile is active or too many for `pending` are.
 
-    Threads may share `woken`, since they only ever set it.
+    Every member of the crew calls this. Active tiles lie within `span`.
     """
-    counts = ((shape[0] + 3) >> 2, (shape[1] + 3) >> 2, (shape[2] + 3) >> 2)
+    board, counts = state.board, ((shape[0] + 3) >> 2, (shape[1] + 3) >> 2, (shape[2] + 3) >> 2)
     room = np.empty(16 * (2 * ROOM + 1), np.int32)
     halo = room[(-room.ctypes.data & 63) >> 2 :]  # on a cache line
     stencil = halo[16 * ROOM :].view(np.float32)
-    for place in range(len(active)):
-        _ask_for(words, features, np.intp(active[min(place + AHEAD, len(active) - 1)]), counts)
+    while True:
+        if not member:
+            if board[CLOCK] == until or not board[ACTIVE] or board[ACTIVE] > len(state.pending):
+                dismiss(crew)
+                return
+            offer(crew, (board[ACTIVE] + PART - 1) // PART)
+        part = claim(crew, member)
+        while part >= 0:
+            places = (PART * part, min(PART * (part + 1), board[ACTIVE]))
+            if board[COMMITTING]:
+                _commit(state, counts, board[CLOCK] + 1 + patience, places)
+            else:
+                _advance(state, features, law, shape, counts, halo, stencil, places)
+            finish(crew)
+            part = claim(crew, member)
+        if member:
+            return
+        if board[COMMITTING]:
+            board[CLOCK] += 1
+            board[UPDATES] += board[ACTIVE]
+            board[ACTIVE] = take_marked(state.woken, span[0], span[1], state.listed)
+        board[COMMITTING] ^= 1
+
+
+@helper
+def _advance(
+    state: State,
+    features: Any,
+    law: Any,
+    shape: Any,
+    counts: Any,
+    halo: Any,
+    stencil: Any,
+    places: Any,
+) -> None:
+    """Work out the next words of some active tiles, and wake those that read a change.
+
+    Threads may share the marks, since they only ever set them.
+    """
+    words, extremes, awake_until, woken, _, active, pending, outcomes, board = state
+    clock, last = board[CLOCK], board[ACTIVE] - 1
+    for place in range(places[0], places[1]):
+        _ask_for(words, features, np.intp(active[min(place + AHEAD, last)]), counts)
         tile = np.intp(active[place])
         k, j, i = _place(tile, counts)
         row, column = load(ROWS, 0) + 4 * j, load(COLUMNS, 0) + 4 * i
@@ -115,19 +172,11 @@ def advance(
             _mark_around(woken, 1, changed, tile, (k, j, i), counts)
 
 
-@kernel
-def commit(
-    words: np.ndarray,
-    counts: Any,
-    awake_until: np.ndarray,
-    deadline: int,
-    flipped: np.ndarray,
-    active: np.ndarray,
-    pending: np.ndarray,
-    outcomes: np.ndarray,
-) -> None:
-    """Write what `advance` has found, once it has read everything."""
-    for place in range(len(active)):
+@helper
+def _commit(state: State, counts: Any, deadline: int, places: Any) -> None:
+    """Write what `_advance` has found, once it has read everything."""
+    words, _, awake_until, _, flipped, active, pending, outcomes, _ = state
+    for place in range(places[0], places[1]):
         tile, outcome = np.intp(active[place]), outcomes[place]
         for level in range(4):
             if outcome >> level & 1:
