@@ -104,10 +104,14 @@ def test_the_cut_does_not_depend_on_threads_or_ranges(monkeypatch):
     for strength in STRENGTHS * 3:
         layer = random_layer(random, (18, 20, 22), fixed=0.02, heaviest=60)
         expected = solved(built(ScipyNetwork([layer], strength)))
-        for chunk, threads, passes in ((1, 4, ()), (2, 1, ((3, 2),)), (256, 2, maxflow.PASSES)):
+        for chunk, threads, passes in (
+            (1, 4, ()),
+            (2, 1, ((3, 2),)),
+            (256, 2, maxflow.PASSES[np.inf]),
+        ):
             with monkeypatch.context() as patch:
                 patch.setattr(maxflow, "CHUNK", chunk)
-                patch.setattr(maxflow, "PASSES", passes)
+                patch.setattr(maxflow, "PASSES", {np.inf: passes})
                 patch.setattr(maxflow, "BUDGET", 50 * chunk)
                 found = solved(built(ours([layer], strength, threads=threads)))
             assert np.array_equal(found, expected)
@@ -134,7 +138,7 @@ def test_a_warm_restart_reaches_the_same_energy_after_any_change():
 def test_a_warm_restart_has_less_to_do(monkeypatch):
     from gpuseg.cut import maxflow
 
-    monkeypatch.setattr(maxflow, "PASSES", ())
+    monkeypatch.setattr(maxflow, "PASSES", {np.inf: ()})
     image, rough, _ = displaced_ball()
     solver = GvfCut(image, backend="cpu", smoothness=0.8)
     solver.set_seeds(rough)
@@ -157,7 +161,7 @@ def test_diffusion_leaves_few_paths_to_find(monkeypatch):
     solver.set_seeds(rough)
     layers = finished(solver.problem()).layers
     with_it = built(ours(layers, HARD))
-    monkeypatch.setattr(maxflow, "PASSES", ())
+    monkeypatch.setattr(maxflow, "PASSES", {np.inf: ()})
     without = built(ours(layers, HARD))
     assert np.array_equal(solved(with_it), solved(without))
     assert with_it.augmentations < without.augmentations / 5

@@ -3,6 +3,8 @@
 import importlib
 import os
 import threading
+import time
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from pathlib import Path
@@ -15,6 +17,7 @@ from .device import Device, Driver
 
 NAMES = ("auto", "cpu", "cuda", "opencl")
 PROBE = Path(__file__).with_name("probe.cl")
+ROUND_SECONDS = 0.008  # waking the threads for a round takes up to a millisecond
 
 ItemT = TypeVar("ItemT")
 ResultT = TypeVar("ResultT")
@@ -71,13 +74,28 @@ class Backend:
         return results
 
     def rounds(
-        self, function: Callable[[ItemT], object], items: Sequence[ItemT], each: int = 2
+        self, function: Callable[[ItemT], bool | None], items: Sequence[ItemT]
     ) -> Iterator[float]:
-        """Like `map`, but yield the share done whenever every thread has had `each` items."""
-        size = each * self.threads
-        for start in range(0, len(items), size):
-            self.map(function, items[start : start + size])
-            yield min((start + size) / len(items), 1.0)
+        """Like `map`, but yield the share done every few milliseconds, with all threads at rest.
+
+        `function` returns True to be called with the same item again.
+        """
+        todo = deque(items)
+
+        def drain(deadline: float) -> None:
+            while True:
+                try:
+                    item = todo.popleft()
+                except IndexError:
+                    return
+                if function(item):
+                    todo.appendleft(item)
+                if time.perf_counter() >= deadline:
+                    return
+
+        while todo:
+            self.map(drain, [time.perf_counter() + ROUND_SECONDS] * min(self.threads, len(todo)))
+            yield 1 - len(todo) / len(items)
 
     def close(self) -> None:
         """End the threads. They start again when needed."""
@@ -151,7 +169,7 @@ def _choose_automatically() -> Backend:
 def _why_no_numba() -> str:
     try:
         importlib.import_module("numba")
-    except (ImportError, OSError) as error:
+    except Exception as error:  # one that was built for another NumPy may raise anything
         return f"The CPU back end needs Numba, which does not load ({error}). Install numba."
     return ""
 
@@ -172,7 +190,7 @@ def _open(name: str) -> Driver:
     title, package = ("CUDA", "CuPy") if name == "cuda" else ("OpenCL", "PyOpenCL")
     try:
         module = importlib.import_module(f".{name}", __package__)
-    except (ImportError, OSError) as error:
+    except Exception as error:  # as for Numba
         cause = str(error).strip().partition("\n")[0]
         raise BackendError(
             f"{title} needs {package}, which does not load ({cause}). Install {package}."

@@ -149,7 +149,10 @@ def find_tiles(state: Array, lead: Array, first: int, last: int, occupied: Array
 
 @lean_kernel
 def fill(g: Graph, first: int, last: int, tiling: Any, terms: Any) -> None:
-    """Set the capacities of some tiles of a layer. An arc to a fixed voxel becomes excess."""
+    """Set the capacities of some tiles of a layer. An arc to a fixed voxel becomes excess.
+
+    A node whose prior arc ends in another thread's tiles is left waiting for `follow_across`.
+    """
     state, gain, weights, toward, steps, sign = terms
     depth, height, width = tiling.shape
     plane, voxels = height * width, depth * height * width
@@ -188,6 +191,9 @@ def fill(g: Graph, first: int, last: int, tiling: Any, terms: Any) -> None:
                 elif ahead == OUT:
                     excess -= min(g.strength, HELD)
             record.excess = sign * excess
+    for node in range(first * 64, last * 64):
+        if not _follow(g, node, first * 64, last * 64):
+            mark(g.waiting, node)
 
 
 @lean_inline
@@ -213,13 +219,26 @@ def within(shape: tuple[int, int, int], k: int, j: int, i: int) -> bool:
     )
 
 
+@lean_inline
+def _follow(g: Graph, node: int, low: int, high: int) -> bool:
+    """Tell the end of a node's prior arc of it, or return False if that lies out of range."""
+    step = np.int64(at(g.nodes, node).steps & 31)
+    if step == NO_STEP:
+        return True
+    head = neighbour(g.links, node, step)
+    if head < low or head >= high:
+        return False
+    at(g.nodes, head).steps |= 32 << (26 - step)
+    return True
+
+
 @lean_kernel
-def find_followers(g: Graph, first: int, last: int) -> None:
-    """Tell each node which neighbours' prior arcs end at it."""
-    for node in range(first * 64, last * 64):
-        step = np.int64(at(g.nodes, node).steps & 31)
-        if step != NO_STEP:
-            at(g.nodes, neighbour(g.links, node, step)).steps |= 32 << (26 - step)
+def follow_across(g: Graph, first: int, last: int) -> None:
+    """Finish the prior arcs that `fill` has left waiting in some tiles."""
+    for tile in range(first, last):
+        while g.waiting[tile]:
+            _follow(g, tile * 64 + lowest_bit(g.waiting[tile]), np.int64(0), g.nodes.size)
+            g.waiting[tile] &= g.waiting[tile] - 1
 
 
 @lean_kernel

@@ -15,11 +15,12 @@ import numpy as np
 from ..backends.cpu import lean_kernel
 from .arcs_cpu import Array, Graph, at, lean_inline
 
-TILES = 8  # along a block's edge
+TILES = 8  # along a block's edge; the shifts below rely on it
 SIDE = 2 * TILES  # of the voxels of one parity
-PART = SIDE**3
+PART = SIDE**3 + 32  # a cache line more, or all the arrays would compete for one set
 VOXELS = 8 * PART
 SCRATCH = 7 * VOXELS  # the excess, and for each axis the room ahead and the room both ways
+BOTH = np.uint64(VOXELS)  # from the one to the other
 LIMIT = 4000  # of the excess that takes part, so that 16 bits hold its differences
 
 
@@ -44,7 +45,7 @@ def balance(g: Graph, number: Array, corner: Any, sweeps: int, scratch: Array) -
             first, last = min(first, slot), slot + SIDE * SIDE + SIDE + 2
     for _ in range(sweeps):
         for axis in range(3):
-            bit, stride = 4 >> axis, SIDE ** (2 - axis)
+            bit, stride = 4 >> axis, SIDE * SIDE >> 4 * axis
             for parity in range(8):
                 # From an odd voxel, the next is in the even array and one place on.
                 shift = stride if parity & bit else 0
@@ -54,68 +55,54 @@ def balance(g: Graph, number: Array, corner: Any, sweeps: int, scratch: Array) -
     for index in range(TILES**3):
         tile, slot = _tile(number, corner, index)
         if tile >= 0:
-            _scatter(g, tile, slot, scratch)
+            _scatter(g, tile, slot, index, scratch)
 
 
 @lean_inline
 def _tile(number: Array, corner: Any, index: int) -> tuple[int, int]:
     """Return one of a block's tiles, or −1, and its first slot."""
-    a, b, c = index // TILES**2, index // TILES % TILES, index % TILES
+    a, b, c = index >> 6, index >> 3 & 7, index & 7
     k, j, i = corner[0] + a, corner[1] + b, corner[2] + c
     there = 0 <= k < number.shape[0] and 0 <= j < number.shape[1] and 0 <= i < number.shape[2]
     return number[k, j, i] if there else -1, 2 * ((a * SIDE + b) * SIDE + c)
 
 
 @lean_inline
-def _next(g: Graph, tile: int, place: int, axis: int) -> int:
-    """Return the next node along an axis."""
-    stride = 16 >> 2 * axis
-    if place // stride & 3 < 3:
-        return tile * 64 + place + stride
-    return at(g.links, tile * 27 + 13 + 9 // 3**axis) + place - 3 * stride
+def _face(index: int, place: int, here: int, axis: int) -> tuple[int, int, bool, bool]:
+    """Return where a voxel's faces behind and ahead are kept, and whether each is in the block."""
+    along = 4 * (index >> 6 - 3 * axis & 7) + (place >> 4 - 2 * axis & 3)
+    ahead, other = (1 + 2 * axis) * VOXELS + here, (4 >> axis) * PART
+    behind = ahead - other if along & 1 else ahead + other - (SIDE * SIDE >> 4 * axis)
+    return np.uint64(behind), np.uint64(ahead), along > 0, along < 4 * TILES - 1
 
 
 @lean_inline
 def _gather(g: Graph, tile: int, slot: int, index: int, scratch: Array) -> None:
+    """Copy a tile in. Each node adds its own room to its faces', so no neighbour is looked up."""
     for place in range(64):
         record, here = at(g.nodes, tile * 64 + place), slot + at(SLOTS, place)
         scratch[np.uint64(here)] = min(max(record.excess, -LIMIT), LIMIT)
-        _open(g, tile, place, 0, index // TILES**2 == TILES - 1, here, scratch)
-        _open(g, tile, place, 1, index // TILES % TILES == TILES - 1, here, scratch)
-        _open(g, tile, place, 2, index % TILES == TILES - 1, here, scratch)
+        for axis in range(3):
+            behind, ahead, has_behind, has_ahead = _face(index, place, here, axis)
+            scratch[ahead] = record.room[2 * axis + 1] * has_ahead
+            scratch[ahead + BOTH] += record.room[2 * axis + 1] * has_ahead
+            scratch[behind + BOTH] += record.room[2 * axis] * has_behind
 
 
 @lean_inline
-def _open(
-    g: Graph, tile: int, place: int, axis: int, edge: bool, here: int, scratch: Array
-) -> None:
-    record = at(g.nodes, tile * 64 + place)
-    if record.faces >> 2 * axis + 1 & 1 and not (edge and place >> 4 - 2 * axis & 3 == 3):
-        ahead = record.room[2 * axis + 1]
-        back = at(g.nodes, _next(g, tile, place, axis)).room[2 * axis]
-        scratch[np.uint64((1 + 2 * axis) * VOXELS + here)] = ahead
-        scratch[np.uint64((2 + 2 * axis) * VOXELS + here)] = ahead + back
-
-
-@lean_inline
-def _scatter(g: Graph, tile: int, slot: int, scratch: Array) -> None:
+def _scatter(g: Graph, tile: int, slot: int, index: int, scratch: Array) -> None:
+    """Make the faces' new flow. The excess follows from it, whatever 16 bits made of their own."""
     for place in range(64):
-        here = slot + at(SLOTS, place)
-        _send(g, tile, place, 0, here, scratch)
-        _send(g, tile, place, 1, here, scratch)
-        _send(g, tile, place, 2, here, scratch)
-
-
-@lean_inline
-def _send(g: Graph, tile: int, place: int, axis: int, here: int, scratch: Array) -> None:
-    """Make a face's new flow. The excess follows from it, whatever 16 bits made of their own."""
-    if at(scratch, (2 + 2 * axis) * VOXELS + here):
-        record, other = at(g.nodes, tile * 64 + place), at(g.nodes, _next(g, tile, place, axis))
-        amount = record.room[2 * axis + 1] - at(scratch, (1 + 2 * axis) * VOXELS + here)
-        record.room[2 * axis + 1] -= amount
-        other.room[2 * axis] += amount
-        record.excess -= amount
-        other.excess += amount
+        record, here = at(g.nodes, tile * 64 + place), slot + at(SLOTS, place)
+        gained = 0
+        for axis in range(3):
+            behind, ahead, has_behind, has_ahead = _face(index, place, here, axis)
+            back = (scratch[behind + BOTH] - scratch[behind] - record.room[2 * axis]) * has_behind
+            forth = (scratch[ahead] - record.room[2 * axis + 1]) * has_ahead
+            record.room[2 * axis] += back
+            record.room[2 * axis + 1] += forth
+            gained += back + forth
+        record.excess += gained
 
 
 @lean_inline

@@ -29,9 +29,9 @@ NODE = np.dtype(
 )
 CHUNK = 256  # tiles in the narrowest search: half a megabyte
 WIDENING = 8
-PASSES = ((0, 18), (4, 18))  # of diffusion: the blocks' shift in tiles, and the sweeps
-LONG_PASSES = ((0, 48), (4, 48), (2, 48))  # flow must travel further to fill heavy faces
-STIFF = 1800  # the weight from which a face is heavy
+# Passes of diffusion, as the blocks' shift in tiles and the sweeps, for faces up to a weight.
+# Flow must travel further to fill heavy faces.
+PASSES = {350: ((0, 18),), 1800: ((0, 18), (4, 18)), np.inf: ((0, 48), (4, 48), (2, 48))}
 BUDGET = 40_000  # nodes that a thread visits between two looks at the clock
 
 
@@ -195,13 +195,13 @@ class TileNetwork:
         terms = (*(array.ravel() for array in arrays), layer.sign)
         fill = self._in_chunks(arcs_cpu.fill, tiling.first, tiling.last, tiling, terms)
         yield from part_of(fill, 0, 0.8)
-        for first in range(tiling.first, tiling.last, 16 * CHUNK):
-            arcs_cpu.find_followers(self._graph, first, min(first + 16 * CHUNK, tiling.last))
+        for first in range(tiling.first, tiling.last, 64 * CHUNK):
+            arcs_cpu.follow_across(self._graph, first, min(first + 64 * CHUNK, tiling.last))
             yield 0.8
         if self._earlier is not None:
             yield from part_of(self._inherit(index, self._earlier), 0.8, 1)
-        stiff = layer.weights[:, ::8, ::8].max() > STIFF
-        for shift, sweeps in LONG_PASSES if stiff else PASSES:
+        heaviest = layer.weights[:, ::8, ::8].max()
+        for shift, sweeps in PASSES[min(weight for weight in PASSES if weight >= heaviest)]:
             yield from part_of(self._balance(tiling, shift, sweeps), 1, 1)
 
     def _balance(self, tiling: Tiling, shift: int, sweeps: int) -> Iterator[float]:
@@ -213,7 +213,7 @@ class TileNetwork:
         blocks = (((tiling.corners + tiling.lead) >> 2) + shift - 1) // size
         used = np.unique(np.ravel_multi_index(tuple(blocks.T), lattice))
         corners = np.transpose(np.unravel_index(used, lattice)) * size - shift + 1
-        return self.backend.rounds(level, list(np.ascontiguousarray(corners)), 4)
+        return self.backend.rounds(level, list(np.ascontiguousarray(corners)))
 
     def _inherit(self, index: int, earlier: "TileNetwork") -> Job[None]:
         layer, tiling = self.layers[index], self._tilings[index]
@@ -233,33 +233,27 @@ class TileNetwork:
 
     def _in_chunks(
         self, kernel: Callable[..., None], first: int, last: int, *arguments: object
-    ) -> Job[None]:
+    ) -> Iterator[float]:
         def run(start: int) -> None:
             kernel(self._graph, start, min(start + 2 * CHUNK, last), *arguments)
 
-        starts = range(first, last, 2 * CHUNK)
-        batch = 4 * self.backend.threads
-        for done in range(0, len(starts), batch):
-            self.backend.map(run, starts[done : done + batch])
-            yield min((done + batch) / len(starts), 1)
+        return self.backend.rounds(run, range(first, last, 2 * CHUNK))
 
     def _search(self, width: int) -> Job[None]:
         graph, start = self._graph, self._clock
 
-        def advance(search: _Search) -> None:
+        def advance(search: _Search) -> bool:
             before = search.first, search.last, search.tile, search.clock
             search.tile, search.clock = search_cpu.search(graph, *before, BUDGET)
+            return search.tile >= 0
 
         graph.active[:] |= graph.waiting
         graph.waiting[:] = 0
         tiles = graph.active.size
         searches = [_Search(n, min(n + width, tiles), n, start) for n in range(0, tiles, width)]
-        pending, batch = searches, 2 * self.backend.threads
-        while pending:
-            self.backend.map(advance, pending[:batch])
-            pending = [search for search in pending[:batch] if search.tile >= 0] + pending[batch:]
+        for progress in self.backend.rounds(advance, searches):
             self._clock = max(search.clock for search in searches)
-            yield 1 - len(pending) / len(searches)
+            yield progress
         self.augmentations += sum(search.clock - start for search in searches)
 
 

@@ -142,7 +142,7 @@ class FuzzyConnectedness(Growth[FuzzyOptions, FuzzyModel]):
             ranks = paths.ranks[part]
             self._write(part, ranks * (costs[part] < limit[part]) if limit.size else ranks)
 
-        for progress in self.backend.rounds(finish, boxes.cut(box), 8):
+        for progress in self.backend.rounds(finish, boxes.cut(box)):
             self._rewritten(box)
             yield 0.9 + 0.1 * progress
 

@@ -59,7 +59,7 @@ def canny(
         grades[box] = (heights > 0).view(np.uint8) + (heights > settings.level)
 
     parts = boxes.cut(boxes.whole(volume.shape), least=12)
-    yield from part_of(backend.rounds(grade, parts, 1), 0, 0.7)
+    yield from part_of(backend.rounds(grade, parts), 0, 0.7)
     return (yield from part_of(hysteresis(grades, backend), 0.7, 1))
 
 
@@ -141,7 +141,7 @@ def hysteresis(grades: np.ndarray, backend: Backend) -> Job[np.ndarray]:
         start = slabs[n].start * grades[0].size
         found[n] = ((voxels + start).astype(np.int32), pieces.ravel()[voxels] - 1, count)
 
-    yield from backend.rounds(label, range(len(slabs)), 1)
+    yield from backend.rounds(label, range(len(slabs)))
     firsts = np.cumsum([0, *(found[n][2] for n in range(len(slabs)))])
     parts = [(found[n][0], found[n][1] + firsts[n]) for n in range(len(slabs))]
     strong = firsts[-1]  # one more piece, which every voxel of grade 2 joins

@@ -164,7 +164,7 @@ class Scape(Growth[ScapeOptions, ScapeModel]):
                 ranks = smoothing.voted(ranks, axes, consent)
             self._write(part, ranks[boxes.within(part, larger)])
 
-        for progress in self.backend.rounds(finish, boxes.cut(box, 1 << 19, least=12), 1):
+        for progress in self.backend.rounds(finish, boxes.cut(box, 1 << 19, least=12)):
             self._rewritten(box)
             yield progress
 
