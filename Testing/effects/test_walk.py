@@ -101,6 +101,22 @@ def test_cancel_leaves_the_scene_as_it_was(user):
     assert not user.can_use("cancel")
 
 
+def test_the_preview_is_emptied_before_slicer_takes_it_apart(app):
+    """Slicer copies a shared labelmap twice for every segment of a node that is removed."""
+
+    def note(*_event):
+        layers = [bands.GetLayerDataObject(n) for n in range(bands.GetNumberOfLayers())]
+        sizes.append(sum(layer.GetNumberOfPoints() for layer in layers))
+
+    user = Operator(app, LEVEL_SET).prepare()
+    user.session.choose(overlay=True)
+    user.start()
+    bands, sizes = user.session.overlay_node.GetSegmentation(), []
+    bands.AddObserver(bands.SegmentRemoved, note)
+    user.press("cancel")
+    assert sizes == [0] * 4
+
+
 def test_the_preview_follows_an_roi_picked_in_the_panel(user):
     user.paint("Organ", user.second_paint)
     user.open_panel()

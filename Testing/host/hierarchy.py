@@ -35,4 +35,6 @@ def _on_removal(scene, _event, node):
     if isinstance(node, slicer.vtkMRMLSegmentationNode) and not scene.IsClosing():
         tree = scene.GetSubjectHierarchyNode()
         if item := tree.GetItemByDataNode(node):
+            for segment in node.GetSegmentation().GetSegmentIDs():  # each has a row below it
+                node.GetSegmentation().RemoveSegment(segment)
             tree.RemoveItem(item, False, False)

@@ -73,10 +73,14 @@ class Labels(Shown):
         self.touch()
 
     def remove(self) -> None:
-        """Take the node out of the scene, and let go of the array."""
-        super().remove()
+        """Let go of the array, and take the node out of the scene.
+
+        In that order, because Slicer removes the segments one by one, and copies the array twice
+        for each.
+        """
         self._image.Initialize()
         self._scalars = None
+        super().remove()
 
     def touch(self) -> None:
         """Tell the views that the array has changed."""
