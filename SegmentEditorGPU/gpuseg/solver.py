@@ -1,5 +1,6 @@
 """What the four solvers share: inputs, the learned model, stepping, and leaving a failed GPU."""
 
+import math
 import numbers
 import time
 from abc import ABC, abstractmethod
@@ -156,6 +157,8 @@ class Solver(ABC, Generic[OptionsT, ModelT]):
 
     def configure(self, **options: Any) -> None:
         """Change options, the method's arrays, `mask` or `background`, at any time."""
+        for name in options.keys() & {"image", "spacing", "channel_axis", "backend", "model"}:
+            raise InputError(f"A solver's {name} cannot be changed. Make a new solver.")
         remask = "mask" in options
         mask = self._checked_mask(options.pop("mask")) if remask else self.mask
         background = _checked_background(options.pop("background", self.background))
@@ -189,6 +192,8 @@ class Solver(ABC, Generic[OptionsT, ModelT]):
     def step(self, seconds: float = 0.03) -> bool:
         """Work for about `seconds`, and return whether the result has settled."""
         self._require_strokes()
+        if not isinstance(seconds, numbers.Real) or math.isnan(seconds):
+            raise InputError(f"seconds must be a number, not {seconds!r}.")
         deadline = time.perf_counter() + seconds
         while not self._settled:
             self._on_backend(self._advance)
@@ -228,7 +233,7 @@ class Solver(ABC, Generic[OptionsT, ModelT]):
         return by_priority(self.model.labels if self.model else (), self.background)
 
     def close(self) -> None:
-        """Free device memory and threads now. Further work would start again from the strokes."""
+        """Free device memory and threads now. Further work would build them up again."""
         self._wake()
         self._discard()
         self.backend.close()
@@ -245,6 +250,8 @@ class Solver(ABC, Generic[OptionsT, ModelT]):
         self._job, self._settled, self.progress = None, False, 0.0
 
     def _settle(self, progress: Progress | None) -> None:
+        if progress is not None and not callable(progress):
+            raise InputError(f"progress must be a function of one number, not {progress!r}.")
         settled = False
         while not settled:
             settled = self.step(0.1)
@@ -298,7 +305,7 @@ class Solver(ABC, Generic[OptionsT, ModelT]):
     def _checked_mask(self, mask: ArrayLike | None) -> np.ndarray | None:
         if mask is None:
             return None
-        allowed = np.ascontiguousarray(self.volume.aligned(mask, "mask"), dtype=bool)
+        allowed = self.volume.truths(mask, "mask")
         if not allowed.any():
             raise InputError("The mask allows no voxel. It must be true where labels may go.")
         return allowed
@@ -326,9 +333,9 @@ def solve(
 def _checked_background(background: Any) -> int | None:
     if background is None:
         return None
-    if not isinstance(background, numbers.Real) or background == 0 or float(background) % 1:
+    if not isinstance(background, numbers.Real) or background == 0 or float(background) % 1 != 0:
         raise InputError(
             f"background must be the label of the background strokes, not {background!r}. "
             "Label 0 means unpainted."
         )
-    return int(float(background))
+    return int(background if isinstance(background, numbers.Integral) else float(background))

@@ -82,6 +82,13 @@ class Volume:
             )
         return values if self.ndim == 3 else values[np.newaxis]
 
+    def truths(self, array: ArrayLike, name: str) -> np.ndarray:
+        """Like `aligned`, but return contiguous truth values. 0 and NaN are false."""
+        values = self.aligned(array, name)
+        return np.ascontiguousarray(
+            np.abs(values) > 0 if values.dtype.kind == "f" else values, bool
+        )
+
     def outward(self, array: np.ndarray) -> np.ndarray:
         """Return a 3-D array with the axes that the caller's image has."""
         return array if self.ndim == 3 else array[0]
@@ -112,7 +119,7 @@ def _checked_spacing(spacing: Any, ndim: int) -> list[float]:
         steps = np.asarray(spacing, dtype=float)
     except (TypeError, ValueError):
         steps = np.empty(0)
-    if steps.shape not in ((), (ndim,)) or not np.all(np.isfinite(steps) & (steps > 0)):
+    if steps.shape not in ((), (ndim,)) or not np.all((steps > 1e-9) & (steps < 1e9)):
         raise InputError(
             f"spacing must be {ndim} positive numbers in mm, in the order of the image's axes, "
             f"not {spacing!r}."

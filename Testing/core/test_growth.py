@@ -252,6 +252,9 @@ def test_refused_strokes_name_the_cause_and_change_nothing(start, spoil, words):
         ({"spacing": (1, 0, 1)}, "spacing"),
         ({"spacing": (1, np.nan, 1)}, "spacing"),
         ({"spacing": (1, 1)}, "spacing"),
+        ({"spacing": (1, 1e-200, 1)}, "spacing"),
+        ({"mask": np.full((8, 20, 20), np.nan)}, "allows no voxel"),
+        ({"background": np.nan}, "background"),
         ({"mask": np.zeros((8, 20, 20))}, "allows no voxel"),
         ({"mask": np.ones((2, 2))}, "shape of the mask"),
         ({"channel_axis": 5}, "channel_axis"),
@@ -276,6 +279,26 @@ def test_settings_that_the_strokes_cannot_serve_are_refused_and_change_nothing(s
         with pytest.raises(InputError, match=words):
             solver.configure(**change)
         np.testing.assert_array_equal(solver.run(), truth)
+
+
+@MAIN
+def test_bad_calls_name_the_cause(start):
+    solver = start(*ball((8, 20, 20), 5)[:2])
+    for call, words in (
+        (lambda: solver.step(np.nan), "seconds"),
+        (lambda: solver.step(None), "seconds"),
+        (lambda: solver.run(progress=3), "progress"),
+        (lambda: solver.configure(spacing=(1, 2, 3)), "new solver"),
+    ):
+        with pytest.raises(InputError, match=words):
+            call()
+
+
+@MAIN
+def test_a_background_label_beyond_a_floats_precision_is_removed(start):
+    image, seeds, _ = ball((8, 20, 20), 5)
+    labels = start(image, np.where(seeds == 2, 2**53 + 3, seeds.astype(int)), background=2**53 + 3)
+    np.testing.assert_array_equal(labels.run(), start(image, seeds).run())
 
 
 def test_a_model_of_other_channels_is_refused(start):

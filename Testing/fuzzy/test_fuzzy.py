@@ -4,9 +4,9 @@ import pytest
 import gpuseg
 from gpuseg.backends import choose_backend
 from gpuseg.jobs import finished
-from gpuseg.paths import Links, Rule, open_paths, open_rivals
+from gpuseg.paths import Rule, open_paths, open_rivals
 from support import optimal_paths as plain
-from support.phantoms import ball, dice, differences
+from support.phantoms import ball, dice, differences, explicit_links
 
 
 def weakness(image, means, spread, roughness):
@@ -69,14 +69,14 @@ def test_figure_3_of_the_paper(backend):
     #  . d . e .
     costs, mask = np.full((3, 1, 2, 5), 2), np.array([[[1, 1, 1, 1, 1], [0, 1, 0, 1, 0]]], bool)
     costs[2, 0, 0, :3] = 1
-    links, opened = Links.explicit(costs), choose_backend(backend)
+    links, opened = explicit_links(costs), choose_backend(backend)
     paths = open_paths(opened, links, Rule.MAX, 2, mask)
     paths.plant(np.array([0, 4]), np.array([2, 1]))  # t, the background, has the priority
-    paths.finish()
+    finished(paths.work())
     paths.collect()
     assert (paths.ranks[0] == 2).tolist() == [[1, 1, 1, 1, 0], [0, 1, 0, 1, 0]]
     rivals = finished(open_rivals(opened, links, Rule.MAX, paths.ranks, paths.costs()))
-    rivals.finish()
+    finished(rivals.work())
     relative = (paths.ranks == 2) & (paths.costs() < rivals.costs())
     assert relative[0].tolist() == [[1, 1, 1, 1, 0], [0, 0, 0, 0, 0]]
 
@@ -159,12 +159,22 @@ def test_degenerate_strokes_give_a_result_or_a_reason(backend, preset, mode):
     assert strength == 1 if preset == "paper" else 0 < strength < 1
 
 
+@pytest.mark.parametrize("noise", [3, 10])
+def test_the_absolute_mode_grows_from_one_voxel_in_noise(backend, noise):
+    image, seeds, truth = ball(noise=noise)
+    seeds[:] = 0
+    seeds[10, 15, 17] = 1
+    labels = gpuseg.fuzzy_connectedness(image, seeds, mode="absolute", backend=backend)
+    assert dice(labels, truth) > 0.9
+
+
 @pytest.mark.parametrize(
     ("options", "words"),
     [
         ({"threshold": 1.5}, "at most 1"),
         ({"sigma_object": 0}, "above 0"),
         ({"mean": (1, 2, 3)}, "each of the image's 2 channels"),
+        ({"mean": ()}, "empty"),
         ({"mode": "fast"}, "iterative, relative, absolute"),
     ],
 )

@@ -6,6 +6,7 @@ from gpuseg.jobs import finished
 from gpuseg.paths import MAX_LINK, UNREACHED, Links, Rule, open_paths, open_rivals
 from support import optimal_paths as plain
 from support.oclgrind import oclgrind_report
+from support.phantoms import explicit_links
 
 RULES = pytest.mark.parametrize("rule", list(Rule), ids=lambda rule: rule.name)
 
@@ -40,7 +41,7 @@ def as_costs(far):
 
 
 def assert_matches_definition(paths, costs, seeds, mask):
-    paths.finish()
+    finished(paths.work())
     before = paths.ranks.copy()
     box = paths.collect()
     order = np.unique(seeds[seeds > 0]).tolist()
@@ -81,12 +82,12 @@ def test_painting_erasing_and_relabelling_end_where_a_fresh_run_does(backend, ru
 
 
 def assert_rivals_match(paths, costs, seeds, mask):
-    paths.finish()
+    finished(paths.work())
     paths.collect()
     rivals = finished(
         open_rivals(paths.backend, paths.links, paths.rule, paths.ranks, paths.costs())
     )
-    rivals.finish()
+    finished(rivals.work())
     allowed = None if mask is None else mask | (seeds > 0)
     solve = plain.distances if paths.rule is Rule.SUM else plain.bottlenecks
     expected = np.full(seeds.shape, np.inf)
@@ -134,8 +135,8 @@ def test_more_than_511_ranks(backend, rule):
 def test_costs_in_a_box(backend):
     seeds = np.zeros((20, 9, 11), int)
     seeds[0, 0, 0] = 1
-    paths = start(backend, Links.explicit(np.full((3, *seeds.shape), 7)), Rule.SUM, seeds)
-    paths.finish()
+    paths = start(backend, explicit_links(np.full((3, *seeds.shape), 7)), Rule.SUM, seeds)
+    finished(paths.work())
     box = (slice(9, 18), slice(2, 9), slice(3, 4))
     np.testing.assert_array_equal(paths.costs(box), 7 * np.indices(seeds.shape).sum(0)[box])
 
@@ -143,8 +144,8 @@ def test_costs_in_a_box(backend):
 def test_a_sum_too_large_for_31_bits_is_unreached_rather_than_wrapped(backend):
     seeds = np.zeros((1, 1, 33_000), int)
     seeds[0, 0, 0] = 1
-    paths = start(backend, Links.explicit(np.full((3, *seeds.shape), 65_535)), Rule.SUM, seeds)
-    paths.finish()
+    paths = start(backend, explicit_links(np.full((3, *seeds.shape), 65_535)), Rule.SUM, seeds)
+    finished(paths.work())
     expected = np.minimum(65_535 * np.arange(33_000), UNREACHED)
     np.testing.assert_array_equal(paths.costs()[0, 0], expected)
 
@@ -152,13 +153,13 @@ def test_a_sum_too_large_for_31_bits_is_unreached_rather_than_wrapped(backend):
 def test_a_device_updates_and_copies_only_near_a_small_edit(device_backend):
     seeds = np.zeros((40, 40, 40), int)
     seeds[2::6, 2::6, 2::6] = 1
-    paths = start(device_backend, Links.explicit(np.ones((3, 40, 40, 40))), Rule.SUM, seeds)
-    paths.finish()
+    paths = start(device_backend, explicit_links(np.ones((3, 40, 40, 40))), Rule.SUM, seeds)
+    finished(paths.work())
     paths.collect()
     usage, updates = paths.backend.device.usage, paths.updates
     read = usage.bytes_read
     paths.plant(np.flatnonzero(seeds)[:1], np.array([2]))
-    paths.finish()
+    finished(paths.work())
     paths.collect()
     assert np.count_nonzero(paths.ranks == 2) == 5**3
     assert paths.updates - updates < updates / 20
@@ -172,12 +173,12 @@ def test_oclgrind_finds_no_race_or_overrun(missing, tmp_path):
         from gpuseg.paths import Links, Rule, device, open_paths, open_rivals
         device.LAUNCHES = 4
         random = np.random.default_rng(0)
-        links = Links.explicit(random.integers(1, 4, (3, 9, 9, 9)))
+        links = explicit_links(random.integers(1, 4, (3, 9, 9, 9)))
         for rule in Rule:
             paths = open_paths(choose_backend("opencl"), links, rule, 2)
             for voxels, ranks in (([0, 400, 728], [1, 2, 1]), ([400, 300], [0, 2])):
                 paths.plant(np.array(voxels), np.array(ranks))
-                paths.finish()
+                finished(paths.work())
                 paths.collect()
             assert paths.ranks.all() and paths.costs().max() < 50
     """

@@ -8,11 +8,10 @@ import gpuseg
 from gpuseg import boxes
 from gpuseg.backends import Backend, choose_backend
 from gpuseg.jobs import finished
-from gpuseg.paths import Links
 from gpuseg.scape import canny, search
 from gpuseg.volume import Volume
 from support import optimal_paths as plain
-from support.phantoms import ball, dice
+from support.phantoms import ball, dice, explicit_links
 
 HOST = Backend("host", None, automatic=False)
 
@@ -90,7 +89,7 @@ def test_the_searchs_cost_is_equation_2(backend):
     )
     far = np.sort([plain.distances(lengths, seeds == label) / 100 for label in (1, 2, 3)], axis=0)
     expected = np.sum((10.0 ** -far[1] - 10.0 ** -far[0])[seeds == 0])
-    job = search.separation(Links.explicit(lengths), 100, seeds, None, choose_backend(backend))
+    job = search.separation(explicit_links(lengths), 100, seeds, None, choose_backend(backend))
     assert finished(job) == pytest.approx(expected)
 
 

@@ -93,6 +93,25 @@ def test_smoothing_keeps_sharp_edges_and_thin_parts_that_the_image_shows(backend
     np.testing.assert_array_equal(labels, truth)
 
 
+def test_an_object_keeps_its_rim_though_the_strokes_around_it_are_nearer(backend):
+    image, _, truth = ball()
+    radius = np.linalg.norm(np.indices(truth.shape).T - np.array(truth.shape) // 2, axis=-1).T
+    seeds = np.select([radius <= 2, (radius > 9) & (radius < 10.2)], [1, 2])
+    assert dice(gpuseg.scape(image, seeds, background=2, backend=backend), truth) > 0.975
+
+
+def test_taking_back_the_rim_follows_its_definition():
+    ranks = np.random.default_rng(4).integers(0, 5, (5, 6, 7)).astype("u1")
+    expected, padded = ranks.copy(), np.pad(ranks, 1)
+    for place in np.argwhere(ranks > 0):
+        steps = [*np.eye(3, dtype=int), *-np.eye(3, dtype=int)]
+        offers = {padded[*(place + 1 + step)] for step in steps} - {0, 2, ranks[*place]}
+        if offers and place.sum() % 2:
+            expected[*place] = max(offers)
+    found = smoothing.reclaimed(ranks, 2, lambda places, old, new: places.sum(axis=0) % 2 == 1)
+    np.testing.assert_array_equal(found, expected)
+
+
 @pytest.mark.parametrize("axes", [(1, 1, 1), (0, 1, 1), (1, 0, 0)])
 def test_the_vote_follows_its_definition(axes):
     ranks = np.random.default_rng(3).choice(4, (6, 7, 8), p=[0.05, 0.5, 0.4, 0.05]).astype("u1")

@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from gpuseg.paths import Links
+
 
 def ball(shape=(20, 30, 34), radius=7.0, noise=6.0, seed=0):
     """Return a bright noisy ball, strokes (1 inside, 2 around it) and the ball itself."""
@@ -19,6 +21,11 @@ def ball(shape=(20, 30, 34), radius=7.0, noise=6.0, seed=0):
 def dice(first, second):
     first, second = first != 0, second != 0
     return 2 * np.sum(first & second) / (first.sum() + second.sum())
+
+
+def explicit_links(costs):
+    """Return links from their costs: (3, k, j, i), each to the next voxel along the axis."""
+    return Links.one_above((np.maximum(costs, 1) - 1).astype(np.uint16))
 
 
 def differences(image):

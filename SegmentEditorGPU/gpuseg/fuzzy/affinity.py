@@ -40,7 +40,7 @@ def paper_links(
                 extra[axis, slab][low] = np.fmin(code + 0.5, TOP)
 
     yield from backend.rounds(fill, boxes.slabs(shape, 1 << 17))
-    return Links(np.zeros(shape, np.uint8), np.ones((3, 256, 256), np.uint16), extra)
+    return Links.one_above(extra)
 
 
 def strengths(paper: bool) -> np.ndarray:

@@ -13,6 +13,7 @@ from ..volume import Volume, distances
 
 VERSION = 1
 WIDTH = 3.0  # σo in standard deviations, since strokes show less of an object than there is
+FEW = 20  # voxels, which show too little of the noise; the steps to their neighbours show it
 NARROWEST = 0.01  # of the image's range, for strokes without variance
 
 
@@ -50,8 +51,11 @@ class FuzzyModel:
             own = values[:, group[np.isfinite(values[:, group]).all(axis=0)]]
             mean = own.mean(axis=1) if own.size else np.transpose(ranges)[0]
             means.append(tuple(mean.tolist()))
-            spreads.append(max(WIDTH * _typical(distances(own, mean[:, np.newaxis])), floor))
+            spread = _typical(distances(own, mean[:, np.newaxis]))
             roughness.append(max(_typical(steps[:, group]), floor))
+            if len(group) < FEW:
+                spread = max(spread, _typical(steps[:, group]))
+            spreads.append(max(WIDTH * spread, floor))
         appearance = Appearance.learn(volume, voxels, labels)
         return cls(appearance, tuple(means), tuple(spreads), tuple(roughness))
 

@@ -42,6 +42,8 @@ class FuzzyOptions(Options):
         if isinstance(self.mean, numbers.Real):
             object.__setattr__(self, "mean", (self.mean,))
         super().__post_init__()
+        if self.mean == ():
+            raise InputError("mean is empty. Leave it out to take it from the strokes.")
         for name in ("sigma_object", "sigma_homogeneity"):
             if getattr(self, name) == 0:
                 raise InputError(

@@ -82,11 +82,6 @@ class Paths(ABC):
             else:
                 yield progress
 
-    def finish(self) -> None:
-        """Work until settled."""
-        for _ in self.work():
-            pass
-
     @abstractmethod
     def collect(self) -> Box | None:
         """Bring `ranks` up to date, and return a box around those that changed."""

@@ -24,10 +24,9 @@ class Links:
     extra: np.ndarray | None = None  # uint16 (3, k, j, i)
 
     @classmethod
-    def explicit(cls, costs: np.ndarray) -> "Links":
-        """Return links from their costs: (3, k, j, i), each to the next voxel along the axis."""
-        extra = (np.maximum(costs, 1) - 1).astype(np.uint16, copy=False)
-        return cls(np.zeros(costs.shape[1:], np.uint8), np.ones((3, 256, 256), np.uint16), extra)
+    def one_above(cls, extra: np.ndarray) -> "Links":
+        """Return links that cost 1 more than `extra`."""
+        return cls(np.zeros(extra.shape[1:], np.uint8), np.ones((3, 256, 256), np.uint16), extra)
 
     def at(self, axis: int, voxels: np.ndarray) -> np.ndarray:
         """Return the costs from flat `voxels` to the next ones along `axis`, which must exist."""

@@ -50,7 +50,7 @@ def paper_links(volume: Volume, weight: float, backend: Backend) -> Job[tuple[Li
             extra[axis][low] = np.clip(np.fmin(values, unit, out=values), 0, unit - 1, out=values)
 
     yield from part_of(backend.rounds(fill, slabs), 0.4, 1)
-    return Links(np.zeros(shape, np.uint8), np.ones((3, 256, 256), np.uint16), extra), unit
+    return Links.one_above(extra), unit
 
 
 def with_edges(links: Links, edges: np.ndarray, cost: int, backend: Backend) -> Job[Links]:

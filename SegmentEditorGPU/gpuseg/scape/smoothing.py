@@ -1,4 +1,4 @@
-"""Even out ragged borders by a vote among each voxel's neighbours."""
+"""Tidy the borders: objects take back their rim, and then each voxel's neighbours vote."""
 
 import itertools
 from collections.abc import Callable, Sequence
@@ -17,6 +17,25 @@ def reach(spacing: Sequence[float], finest: float, shape: Sequence[int]) -> np.n
     return np.array(
         [n > 1 and s <= THICK * finest for s, n in zip(spacing, shape, strict=True)], int
     )
+
+
+def reclaimed(ranks: np.ndarray, surroundings: int, consent: Consent) -> np.ndarray:
+    """Offer each voxel the highest other rank among its 6 neighbours, but never the surroundings'.
+
+    Rank 0 neither spreads nor gives way.
+    """
+    result = np.array(ranks, order="C")
+    objects, offers = result * (result != surroundings), np.zeros_like(result)
+    for axis in range(3):
+        own, other, best = (np.moveaxis(array, axis, 0) for array in (result, objects, offers))
+        differs = (own[1:] != own[:-1]).view(np.uint8)
+        np.maximum(best[1:], other[:-1] * differs, out=best[1:])
+        np.maximum(best[:-1], other[1:] * differs, out=best[:-1])
+    voxels = np.flatnonzero(offers != 0)
+    old, new = result.ravel()[voxels], offers.ravel()[voxels]
+    allowed = (old > 0) & consent(np.array(np.unravel_index(voxels, ranks.shape)), old, new)
+    result.ravel()[voxels[allowed]] = new[allowed]
+    return result
 
 
 def voted(ranks: np.ndarray, axes: np.ndarray, consent: Consent) -> np.ndarray:

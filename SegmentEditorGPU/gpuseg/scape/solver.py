@@ -23,7 +23,7 @@ from .model import ScapeModel
 from .options import ScapeOptions
 
 LIGHT_EDGES = 0.05  # their weight beside the learned lengths
-VETO = 10  # a voxel keeps its label if its own value is this much likelier under it
+CLEARLY = 10  # at a border, a voxel's own value decides if it is this much likelier under a label
 NO_EDGE_SETTINGS = {"edge_window": None, "edge_sigma": None, "edge_threshold": None}
 
 
@@ -92,7 +92,7 @@ class Scape(Growth[ScapeOptions, ScapeModel]):
             )
 
     def _checked_array(self, name: str, array: Any) -> np.ndarray:
-        return np.ascontiguousarray(np.nan_to_num(self.volume.aligned(array, name)) != 0)
+        return self.volume.truths(array, name)
 
     def _discard(self) -> None:
         super()._discard()
@@ -141,30 +141,35 @@ class Scape(Growth[ScapeOptions, ScapeModel]):
 
     def _finish(self, paths: Paths, box: Box) -> Iterator[float]:
         volume, appearance = self.volume, self._model.appearance
-        rounds = smoothing.ROUNDS * (self.options.smooth and self.options.preset == "learned")
+        smooth = self.options.smooth and self.options.preset == "learned"
         axes = smoothing.reach(volume.spacing, volume.finest, volume.shape)
-        box = boxes.grown(box, smoothing.ROUNDS * axes, volume.shape)
+        margin = 1 + smoothing.ROUNDS * axes
+        box = boxes.grown(box, margin, volume.shape)
         if self._posterior is None:
             columns = [0, *np.searchsorted(appearance.labels, self.order)]
             self._posterior = appearance.posterior(self.background)[:, columns]
-        posterior = self._posterior
+        posterior, rest = self._posterior, appearance.surroundings(self.background)
 
         def finish(part: Box) -> None:
-            larger = boxes.grown(part, rounds * axes, volume.shape)
+            larger = boxes.grown(part, margin, volume.shape)
 
-            def consent(places: np.ndarray, old: np.ndarray, new: np.ndarray) -> np.ndarray:
-                codes = appearance.palette.unblurred_codes(volume.channels[:, *larger][:, *places])
-                unpainted = self.strokes.array[larger][*places] == 0
-                return np.asarray(
-                    unpainted & (posterior[codes, old] <= VETO * posterior[codes, new])
-                )
+            def gains(least: float) -> smoothing.Consent:
+                def consent(places: np.ndarray, old: np.ndarray, new: np.ndarray) -> np.ndarray:
+                    values = volume.channels[:, *larger][:, *places]
+                    codes = appearance.palette.unblurred_codes(values)
+                    likelier = posterior[codes, new] >= least * posterior[codes, old]
+                    return np.asarray(likelier & (self.strokes.array[larger][*places] == 0))
+
+                return consent
 
             ranks = paths.ranks[larger]
-            for _ in range(rounds):
-                ranks = smoothing.voted(ranks, axes, consent)
+            if smooth and rest in self.order:
+                ranks = smoothing.reclaimed(ranks, 1 + self.order.index(rest), gains(CLEARLY))
+            for _ in range(smoothing.ROUNDS * smooth):
+                ranks = smoothing.voted(ranks, axes, gains(1 / CLEARLY))
             self._write(part, ranks[boxes.within(part, larger)])
 
-        for progress in self.backend.rounds(finish, boxes.cut(box, 1 << 19, least=12)):
+        for progress in self.backend.rounds(finish, boxes.cut(box, 1 << 19, least=16)):
             self._rewritten(box)
             yield progress
 
