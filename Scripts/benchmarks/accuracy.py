@@ -52,7 +52,11 @@ def _peer(function: Callable[..., np.ndarray]) -> Tool:
 def _scape_then_cut(case: Case, image: np.ndarray) -> Segmenter:
     """The cut needs rough segments. It gets SCAPE's, and the strokes as pins."""
     first = _ours(gpuseg.Scape)(case, image)
-    settings = {"spacing": case.spacing, "background": case.background, "nested": case.nested}
+    settings: dict[str, Any] = {
+        "spacing": case.spacing,
+        "background": case.background,
+        "nested": case.nested,
+    }
     return lambda seeds: gpuseg.gvf_cut(image, first(seeds), constraints=seeds, **settings)
 
 
@@ -81,7 +85,7 @@ def correct(case: Case, seeds: np.ndarray, labels: np.ndarray, reference: np.nda
     """
     truth = np.where(reference == 0, case.background, reference)
     wrong = truth != np.where(labels == 0, case.background, labels)
-    largest = (0, 0, truth, 0)
+    largest: tuple[Any, ...] = (0, 0, truth, 0)
     for label in np.unique(truth[wrong]):
         pieces, _ = ndimage.label(wrong & (truth == label))
         sizes = np.bincount(pieces.ravel())[1:]

@@ -141,9 +141,8 @@ def _counts(kind: Any, brain: Case, backend: str) -> Iterator[Row]:
 
 def dense_sweeps(links: Links, sources: np.ndarray, rule: Rule) -> int:
     """Count the sweeps over all voxels, as in the papers, until the costs alone have settled."""
-    costs, combine = np.where(sources, 0, UNREACHED).astype(np.int32), np.add
-    if rule is Rule.MAX:
-        combine = np.maximum
+    costs = np.where(sources, 0, UNREACHED).astype(np.int32)
+    combine = np.maximum if rule is Rule.MAX else np.add
     codes, flat, shape = links.codes, costs.ravel(), np.array(sources.shape)
     changed, sweeps = np.flatnonzero(sources), 0
     while changed.size:  # only a neighbour of a changed voxel can change, so the count is exact

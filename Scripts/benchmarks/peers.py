@@ -51,6 +51,6 @@ def random_walker(image: np.ndarray, seeds: np.ndarray, spacing: Sequence[float]
     if image.size <= WALKER_VOXELS:
         return np.asarray(segmentation.random_walker(image, seeds.astype(int), spacing=spacing))
     halved = random_walker(
-        image[::2, ::2, ::2], measure.block_reduce(seeds, 2, np.max), np.multiply(spacing, 2)
+        image[::2, ::2, ::2], measure.block_reduce(seeds, 2, np.max), [2 * s for s in spacing]
     )
     return halved[np.ix_(*(np.arange(size) // 2 for size in image.shape))]

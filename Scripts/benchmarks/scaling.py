@@ -1,6 +1,7 @@
 """What every method is asked alike: memory, a new process, a large volume and awkward images."""
 
 import functools
+import math
 import os
 import subprocess
 import sys
@@ -60,7 +61,7 @@ def scaling_rows(
     spacing = np.array(brain.spacing) * image.shape / LARGE
     large = enlarged(image, seeds)
     seconds, peak = once(method, *large, backend=backend, spacing=spacing, background=2)
-    slower, name = seconds / np.prod(LARGE) / a_voxel, " × ".join(map(str, LARGE[::-1]))
+    slower, name = seconds / math.prod(LARGE) / a_voxel, " × ".join(map(str, LARGE[::-1]))
     yield f"{name}, time a voxel", "at most 1.5 times", f"{Timing((seconds,))}: {slower:.2f} times"
     yield "Its peak memory", "16 bytes a voxel", f"{peak / np.prod(LARGE):.1f}"
     for name, values, strokes, settings in awkward:

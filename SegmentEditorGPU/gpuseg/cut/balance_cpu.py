@@ -68,7 +68,7 @@ def _tile(number: Array, corner: Any, index: int) -> tuple[int, int]:
 
 
 @lean_inline
-def _face(index: int, place: int, here: int, axis: int) -> tuple[int, int, bool, bool]:
+def _face(index: int, place: int, here: int, axis: int) -> tuple[Any, Any, bool, bool]:
     """Return where a voxel's faces behind and ahead are kept, and whether each is in the block."""
     along = 4 * (index >> 6 - 3 * axis & 7) + (place >> 4 - 2 * axis & 3)
     ahead, other = (1 + 2 * axis) * VOXELS + here, (4 >> axis) * PART
