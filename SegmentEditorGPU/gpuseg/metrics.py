@@ -5,6 +5,7 @@ a label map. `spacing` is in mm, in the order of the axes. A measure that would 
 nothing was there to find, and nothing was found.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -127,8 +128,10 @@ def surface_distances(
     found, truth = _pair(result, reference)
     grid = Volume.of(found, spacing)
     ours, theirs = (_surface(grid.aligned(s, "segment")) * grid.spacing for s in (found, truth))
-    # Searching among surface voxels needs no distance map of the whole image.
-    return KDTree(theirs).query(ours)[0], KDTree(ours).query(theirs)[0]
+    # Searching among surface voxels needs no distance map of the whole image. On points of a
+    # grid, the plainest tree answers several times faster than SciPy's usual one.
+    tree = functools.partial(KDTree, compact_nodes=False, balanced_tree=False)
+    return tree(theirs).query(ours)[0], tree(ours).query(theirs)[0]
 
 
 def staple(segments: Sequence[ArrayLike], *, tolerance: float = 1e-8) -> Consensus:

@@ -131,6 +131,9 @@ def test_a_path_in_a_legacy_code_page(refused, missing):
     refused(scape(image=name), "ller.nrrd", "not UTF-8")
     study.write_dicom(Path("ct"))[0].rename(Path("ct", name).with_suffix(""))
     refused(scape(image="ct"), "ller", "not UTF-8")
+    Path("cases.csv").write_text("image,seeds\nMüller.nrrd,seeds.nrrd", "utf-8")
+    ascii_only = {"LC_ALL": "C", "PYTHONUTF8": "0"}
+    study.finish(study.start("batch", "cases.csv", environment=ascii_only)).refused("PYTHONUTF8=1")
 
 
 def test_what_the_solver_refuses(refused):

@@ -124,6 +124,10 @@ def resample_labels(
     box = boxes.grown(source.box_in(target), 0, target.shape)
     target = target.cropped(box)
     to_source = target.indices_in(source)
+    same_place = boxes.grown(target.box_in(source), 0, source.shape)
+    if source.cropped(same_place).matches(target):  # only cropped, as Slicer keeps its segments
+        result[box] = labels[same_place]
+        return result
     result[box] = ndimage.affine_transform(
         labels, to_source, output_shape=target.shape, order=0, mode="grid-constant"
     )

@@ -1,6 +1,8 @@
 """What a file's name says, and whether it is there."""
 
+import contextlib
 import os
+import sys
 from pathlib import Path
 
 from ..errors import InputError
@@ -21,18 +23,20 @@ def stem(path: Path) -> str:
 
 
 def check_spelling(path: Path) -> None:
-    """Refuse a path in a legacy code page, on which ITK would end the process."""
-    try:
-        str(path.absolute()).encode()
-    except UnicodeEncodeError:
-        shown = os.fsencode(path.absolute()).decode(errors="replace")
-        raise InputError(f"The path {shown} has letters that are not UTF-8. Rename it.") from None
+    """Refuse a path that is not UTF-8 on the disk, on which ITK may end the process."""
+    text = str(path.absolute())
+    with contextlib.suppress(UnicodeEncodeError):
+        if os.fsencode(text) == text.encode():
+            return
+    remedy = "Rename it" if sys.getfilesystemencoding() == "utf-8" else "Set PYTHONUTF8=1"
+    shown = text.encode(errors="replace").decode()
+    raise InputError(f"The path {shown} has letters that are not UTF-8 here. {remedy}.")
 
 
 def check_readable(path: Path) -> None:
     """Say so if `path` is missing or empty."""
+    check_spelling(path)
     if not path.exists():
         raise InputError(f"{path} does not exist. Check the path.")
-    check_spelling(path)
     if path.is_file() and not path.stat().st_size:
         raise InputError(f"{path} is empty. Copy or export it again.")

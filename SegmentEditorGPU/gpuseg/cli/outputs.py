@@ -18,7 +18,6 @@ def check_targets(targets: Iterable[Path], inputs: Iterable[Path]) -> None:
     """Refuse, before any work is done, what could not be written or would destroy an input."""
     taken = {_identity(path): f"the input {path}" for path in inputs}
     for target in targets:
-        check_spelling(target)
         if (identity := _identity(target)) in taken:
             raise InputError(f"{target} would overwrite {taken[identity]}. Choose another name.")
         taken[identity] = "another output"
@@ -69,6 +68,7 @@ def _part_prefix(target: Path) -> str:
 
 def _identity(path: Path) -> object:
     """Links, and other spellings on a disk that ignores case, are the same file."""
+    check_spelling(path)
     with contextlib.suppress(OSError):
         status = path.resolve().stat()
         if status.st_ino:  # some network drives number no files
