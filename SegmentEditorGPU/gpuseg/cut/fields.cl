@@ -19,7 +19,8 @@
 
 #define NO_STEP 13  // a step has the code 9 (dk + 1) + 3 (dj + 1) + (di + 1)
 
-DEVICE int magnitude(int value) { return value < 0 ? -value : value; }
+// Compilers turn an integer's absolute value into an intrinsic that Oclgrind lacks.
+DEVICE bool is_near(int value, int limit) { return -limit <= value && value <= limit; }
 
 KERNEL void start_distance(SWEEP, GLOBAL int* out, GLOBAL const u8* inside, int far)
 {
@@ -152,7 +153,7 @@ KERNEL void anchor(SWEEP, GLOBAL int* out, GLOBAL const int* squared, GLOBAL con
         dk = nk, dj = nj, di = ni;
         end = voxel + dk * plane + dj * width + di;
     }
-    for (int moved = magnitude(squared[end]) < far; moved;) {
+    for (int moved = is_near(squared[end], far - 1); moved;) {
         const int ck = dk, cj = dj, ci = di;
         moved = 0;
         for (int step = 0; step < 27; ++step) {
@@ -172,7 +173,7 @@ KERNEL void gain(SWEEP, GLOBAL i16* out, GLOBAL const u8* codes, GLOBAL const fl
 {
     const int voxel = start + ITEM;
     if (voxel >= stop) return;
-    const float strayed = slope * (unit * sqrtf((float)magnitude(squared[voxel])) - half_voxel);
+    const float strayed = slope * (unit * sqrtf(fabsf((float)squared[voxel])) - half_voxel);
     const float total = table[codes[voxel]] + (squared[voxel] < 0 ? strayed : -strayed);
     out[voxel] = (i16)floorf(fminf(fmaxf(total, -32000.0f), 32000.0f) + 0.5f);
 }
@@ -197,7 +198,7 @@ KERNEL void vote(SWEEP, GLOBAL u8* out, GLOBAL const u8* codes, GLOBAL const int
 {
     LOCATE();
     int total = 0;
-    for (int tree = 0; tree < trees && magnitude(squared[voxel]) <= limit; ++tree) {
+    for (int tree = 0; tree < trees && is_near(squared[voxel], limit); ++tree) {
         GLOBAL const int* node = nodes + 4 * roots[tree];
         for (int feature = node[0]; feature >= 0; feature = node[0]) {
             const int value = feature == 0 ? k : feature == 1 ? j : feature == 2 ? i
