@@ -34,6 +34,36 @@ def test_a_rough_ball_snaps_to_the_true_one(backend, data_term, spacing):
     assert dice(labels, truth) > 0.98
 
 
+@pytest.mark.parametrize(
+    ("blur", "noise", "shift", "radius"),
+    [(0, 0, 1, 7.5), (0, 0, 0, 9), (0, 0, 0, 5), (0, 8, 0, 8), (0.8, 1, 1, 7.5), (0.8, 2, 0, 9)],
+)
+def test_a_clear_edge_is_found_from_a_segment_too_large_or_small(
+    backend, blur, noise, shift, radius
+):
+    shape, centre = (22, 24, 26), np.array([11, 12, 12])
+    truth, rough = ball(shape, centre, 7), ball(shape, centre + shift, radius)
+    image = noisy(ndimage.gaussian_filter(100.0 * truth, blur), noise)
+    assert dice(rough, truth) < 0.81
+    assert dice(gvf_cut(image, rough, backend=backend), truth) > 0.97
+
+
+def test_a_uniform_object_grows_to_the_middle_of_its_blurred_edge(backend):
+    truth, rough = (ball((30, 30, 30), (15, 15, 15), radius) for radius in (12, 10))
+    image = noisy(ndimage.gaussian_filter(100.0 * truth, 0.8), 1)
+    assert dice(gvf_cut(image, rough, backend=backend), truth) > 0.95
+
+
+@pytest.mark.parametrize("axis", [0, 2])
+def test_the_thickness_of_a_lone_slice_does_not_matter(backend, axis):
+    image, rough = noisy(40 * ball((40, 44), (20, 22), 10), 15), ball((40, 44), (21, 23), 12)
+    arrays = np.expand_dims(image, axis), np.expand_dims(rough, axis)
+    usual = gvf_cut(*arrays, backend=backend)
+    for thickness in (0.001, 50):
+        labels = gvf_cut(*arrays, spacing=np.insert([1.0, 1.0], axis, thickness), backend=backend)
+        assert np.array_equal(labels, usual)
+
+
 def test_a_two_dimensional_image_with_any_label(backend):
     truth = ball((50, 60), (25, 30), 14)
     rough = ball((50, 60), (27, 27), 15).astype(np.int32) * -70_000

@@ -101,6 +101,21 @@ def test_a_new_probability_is_used_even_in_the_same_array(backend):
     assert dice(solver.run(), chance) > 0.995
 
 
+def test_probabilities_follow_the_order_of_the_labels_after_an_edit(backend):
+    image, rough = two_balls()
+    solver = GvfCut(image, backend=backend)
+    solver.set_seeds(np.where(np.indices(rough.shape)[0] == 0, 3, rough))
+    chances = [np.full(rough.shape, 0.01), np.full(rough.shape, 0.99)]
+    solver.configure(probability=chances)
+    solver.set_seeds(rough)
+    assert (solver.run() == 2).sum() > (rough == 2).sum()
+    rough[rough == 1] = 3  # which makes 2 the first
+    solver.set_seeds(rough)
+    fresh = gvf_cut(image, rough, probability=chances, model=solver.model, backend=backend)
+    assert np.array_equal(solver.run(), fresh)
+    assert (fresh == 2).sum() < (rough == 2).sum()
+
+
 def test_a_change_of_nesting_or_data_term_learns_again(backend):
     image, rough = two_balls()
     solver = GvfCut(image, backend=backend)
@@ -173,6 +188,7 @@ def test_no_search_distance_gives_the_rough_segments_back(backend):
     [
         ({"nested": [(1, 2)]}, "Segment 2 is empty"),
         ({"min_gaps": [(3, 1, 2.0)]}, "Segment 3 is empty"),
+        ({"nested": [(1, 1)]}, "cannot lie inside itself"),
         ({"nested": [(1, 2), (2, 1)]}, "cannot each lie inside the other"),
         ({"nested": [(1, 2), (1, 3)]}, "nested in both 2 and 3"),
         ({"nested": [(1, 2)], "min_gap": 3, "max_gap": 2}, "at least 3 mm and at most 2 mm"),

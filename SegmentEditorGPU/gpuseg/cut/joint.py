@@ -97,7 +97,8 @@ def cut_together(
     sweeps: Sweeps, network: Network, relations: Sequence[Relation], priors: Sequence[Prior]
 ) -> Job[tuple[list[np.ndarray], list[tuple[int, int]]]]:
     """Return the objects, and the pairs of labels whose border could not be left to one cut."""
-    layers, parted = network.layers, set()
+    layers = network.layers
+    parted: set[tuple[int, int]] = set()
     objects: list[np.ndarray] = [np.empty(0)] * len(layers)
     suspects = set(relations)
     for turn in itertools.count():

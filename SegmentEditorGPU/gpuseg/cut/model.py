@@ -33,8 +33,11 @@ BANDWIDTH = 3.0  # of the histograms' smoothing, in levels of 256
 RARE, UNSEEN = 3e-5, 1e-4  # the least density inside and outside: what is new is rather outside
 SCALE_PER_THICKNESS = 0.4
 LARGEST_SCALE = 10.0  # mm
-BLURS = (0.1, 0.4)  # in the finest spacing: none, unless the histograms overlap without it
+BLURS = (0.1, 0.4)  # in the finest spacing: none, unless noise makes the histograms overlap
 DISTINCT = 0.1  # an overlap below this needs no blur
+QUIET = 25  # the percentile of the differences between neighbours that measures the noise
+CLIFF = 18.0  # in that measure: the height from which an edge is beyond doubt
+ACROSS = 2  # voxels from a sample to either side of such an edge
 SPREAD = 0.9  # of the samples about the surface, in the object's scale
 DOUBT = 0.4  # of the probes about their sample, likewise
 FENCE = 6  # interquartile ranges of the object that the window may reach beyond its quartiles
@@ -165,27 +168,32 @@ def _learn_look(
         votes += holds(strayed(places, DOUBT))
         yield 0.5
     chance = (votes + own + 0.25) / (PROBES + 1.5)
-    voxels = np.ravel_multi_index(tuple(places.T), volume.shape)
+    voxels = _flat(places, volume)
     windowed = _palette(volume, voxels, own)
-    for blur in BLURS:
+    axis = np.argmin(np.where(last > 0, volume.spacing, np.inf) - 1e-9 * np.arange(3))
+    beside = places.copy()
+    beside[:, axis] += np.where(places[:, axis] > 0, -1, min(last[axis], 1))
+    steps = differences(windowed)[*(_unblurred(windowed, volume, at) for at in (places, beside))]
+    noise = max(float(np.sqrt(np.percentile(steps, QUIET))), 1.0)
+    on_edge, sides = _sides_of_edges(windowed, volume, places, CLIFF * noise)
+    yield 0.6
+    for blur in BLURS if noise > 1 else BLURS[:1]:
         palette = dataclasses.replace(windowed, sigma=blur * volume.finest)
-        codes, share = palette.codes_at(volume, voxels), own.astype(float)
+        codes = palette.codes_at(volume, voxels)
+        plain = codes.copy()
+        if on_edge.any():
+            plain[on_edge] = palette.codes_at(volume, _flat(sides, volume))
+        share = _shared_out(palette, plain, own, chance, on_edge)
         appearance = _appearance(palette, codes, share, thickness)
-        for _ in range(REFITS):
-            odds = np.exp(_evidence(appearance))[codes] * chance / (1 - chance)
-            share = odds / (1 + odds)
-            appearance = _appearance(palette, codes, share, thickness)
         yield 0.8
         if _overlap(appearance) < DISTINCT:
             break
-    axis = np.argmin(np.where(last > 0, volume.spacing, np.inf) - 1e-9 * np.arange(3))
-    places[:, axis] += np.where(places[:, axis] > 0, -1, min(last[axis], 1))
-    beside = palette.codes_at(volume, np.ravel_multi_index(tuple(places.T), volume.shape))
-    contrast = max(float(np.sqrt(differences(palette)[codes, beside].mean())), 1.0)
+    changes = differences(palette)[codes, palette.codes_at(volume, _flat(beside, volume))]
+    contrast = max(float(np.sqrt(changes.mean())), 1.0)
     yield 0.9
     trees = None
     if forest:
-        local = np.transpose(np.unravel_index(voxels, volume.shape)) - start_of(tight)
+        local = places - start_of(tight)
         growing = Trees.grow(local, tight, palette.levels.T[codes], share > 0.5)
         trees = yield from part_of(growing, 0.9, 1)
     return Look(label, labels, thickness, area, appearance, contrast, trees)
@@ -215,14 +223,56 @@ def _palette(volume: Volume, voxels: np.ndarray, own: np.ndarray) -> Palette:
     """Learn the shared palette, and spend its levels on the object rather than on bone or air."""
     groups = [group for group in (np.flatnonzero(~own), np.flatnonzero(own)) if group.size]
     palette = Palette.learn(volume, voxels, groups)
-    values = volume.channels[0][np.unravel_index(voxels[own], volume.shape)].astype(float)
-    values = values[np.isfinite(values)]
+    sampled = volume.channels[0][np.unravel_index(voxels, volume.shape)].astype(float)
+    values, around = (sampled[side & np.isfinite(sampled)] for side in (own, ~own))
     if len(palette.windows) > 1 or not values.size:
         return palette
     (low, high), (lower, upper) = palette.windows[0], np.percentile(values, [25, 75]).tolist()
     fence = max(FENCE * (upper - lower), (high - low) / 16)
+    if around.size:  # a uniform object's window must still hold the slope of its edge
+        fence = max(fence, *np.abs(np.percentile(around, [25, 75]) - (lower + upper) / 2).tolist())
     window = max(low, lower - fence), min(high, upper + fence)
     return dataclasses.replace(palette, windows=(window,)) if window[0] < window[1] else palette
+
+
+def _flat(places: np.ndarray, volume: Volume) -> np.ndarray:
+    return np.asarray(np.ravel_multi_index(tuple(places.T), volume.shape))
+
+
+def _unblurred(palette: Palette, volume: Volume, places: np.ndarray) -> np.ndarray:
+    return palette.unblurred_codes(volume.channels[:, *places.T])
+
+
+def _sides_of_edges(
+    palette: Palette, volume: Volume, places: np.ndarray, height: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return which samples lie on an edge over `height` levels, and the side each resembles.
+
+    The values on an edge occur nowhere else. Learned on their own, they would go to whichever
+    side the rough segment has them on, and the boundary would stay there.
+    """
+    table, codes, sides = differences(palette), _unblurred(palette, volume, places), places.copy()
+    tallest, last = np.full(len(codes), height**2), np.subtract(volume.shape, 1)
+    for step in ACROSS * np.eye(3, dtype=int):
+        before, after = np.maximum(places - step, 0), np.minimum(places + step, last)
+        first, second = _unblurred(palette, volume, before), _unblurred(palette, volume, after)
+        nearer = np.where((table[codes, first] < table[codes, second])[:, None], before, after)
+        np.copyto(sides, nearer, where=(table[first, second] > tallest)[:, None])
+        tallest = np.maximum(tallest, table[first, second])
+    on_edge = tallest > height**2
+    return on_edge, sides[on_edge]
+
+
+def _shared_out(
+    palette: Palette, codes: np.ndarray, own: np.ndarray, chance: np.ndarray, on_edge: np.ndarray
+) -> np.ndarray:
+    """Return each sample's share of being inside. On an edge, its place has no say."""
+    share = own.astype(float)
+    for _ in range(REFITS):
+        ratio = np.exp(_evidence(_appearance(palette, codes, share, 0)))[codes]
+        share = ratio * chance / (ratio * chance + 1 - chance)
+    ratio = np.exp(_evidence(_appearance(palette, codes, share, 0)))[codes]
+    return np.where(on_edge, ratio / (ratio + (1 - share).sum() / share.sum()), share)
 
 
 def _appearance(palette: Palette, codes: np.ndarray, share: np.ndarray, size: float) -> Appearance:

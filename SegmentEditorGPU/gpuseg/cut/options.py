@@ -91,7 +91,9 @@ class GvfCutOptions(Options):
 
     def _check_nesting(self) -> None:
         for inner, outer in self.nested:
-            if inner == outer or inner in self.around(outer):
+            if inner == outer:
+                raise InputError(f"Segment {inner} cannot lie inside itself. Name two segments.")
+            if inner in self.around(outer):
                 raise InputError(
                     f"Segments {inner} and {outer} cannot each lie inside the other. "
                     "Give each nested pair once, as (inner, outer)."

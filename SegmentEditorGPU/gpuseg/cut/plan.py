@@ -63,7 +63,9 @@ def plans_for(
 ) -> list[Plan]:
     """Return a plan for each object, the inner ones first."""
     plans: dict[int, Plan] = {}
-    diagonal = float(np.linalg.norm(np.multiply(volume.shape, volume.spacing)))
+    # The thickness of a lone slice must not set the unit of length.
+    k, j, i = np.where(np.equal(volume.shape, 1), volume.finest, volume.spacing).tolist()
+    diagonal = float(np.linalg.norm(np.multiply(volume.shape, (k, j, i))))
     for label, labels in objects.items():
         look, distance = model.look(label), options.search_distance
         if distance is None:  # an outer object must be able to make room for those in it
@@ -72,7 +74,7 @@ def plans_for(
         distance = min(distance, diagonal)
         outer = options.around(label)
         greatest = options.greatest_gap(label, outer[0]) if outer else None
-        ruler = Ruler(volume.spacing, min(distance + (greatest or 0), diagonal))
+        ruler = Ruler((k, j, i), min(distance + (greatest or 0), diagonal))
         tight = joined(bounds[n] for n in labels)
         box = boxes.grown(tight, np.add(ruler.reach, 1), volume.shape)
         if (own := pins.places[np.isin(pins.values, labels)]).size:
@@ -83,10 +85,10 @@ def plans_for(
     return list(plans.values())
 
 
-def bytes_needed(plans: Sequence[Plan], *, ours: bool) -> int:
+def bytes_needed(volume: Volume, plans: Sequence[Plan], *, ours: bool) -> int:
     """Estimate the peak memory of a cut. Raise InputError if no memory would be enough."""
     nodes = sum(
-        min(plan.voxels, 2 * plan.distance * plan.look.area / math.prod(plan.ruler.spacing))
+        min(plan.voxels, 2 * plan.distance * plan.look.area / math.prod(volume.spacing))
         for plan in plans
     )
     if nodes > MAX_NODES:

@@ -86,10 +86,13 @@ class GvfCut(Solver[GvfCutOptions, CutModel]):
         self._network: TileNetwork | None = None
         self._narrowable = False
         self._granted = 0
+        self._chanced: list[int] = []
         self._display.rough_changed()
 
     def _note_edit(self, edit: Edit) -> None:
         self._bounds = None
+        if self.arrays.get("probability") is not None and self._chanced != self._segments:
+            self.poser.forget_energies()  # the volumes go by the order of the labels
         self._display.rough_changed()
         places = np.transpose(np.unravel_index(edit.voxels, self.volume.shape))
         self._display.paint(places, edit.after * (edit.after != (self.background or 0)))
@@ -140,15 +143,12 @@ class GvfCut(Solver[GvfCutOptions, CutModel]):
         return (yield from job)
 
     def _plans(self) -> Job[list[Plan]]:
-        if not self._segments:
-            raise InputError("The only rough segment is the background. Add one to be cut.")
-        self._check(tuple(self.strokes.counts), self.options)
         objects = segments.members(self._segments, self.options)
         if self.model is None or not self.model.suits(objects, self.options):
             self.model = yield from self._learning()
         bounds = yield from part_of(self._found_bounds(), 1, 1)
         plans = plans_for(self.volume, self.model, objects, bounds, self._pins, self.options)
-        needed = bytes_needed(plans, ours=has_numba())
+        needed = bytes_needed(self.volume, plans, ours=has_numba())
         if needed > self._granted:  # much of what the last cut took is still ours
             require_memory(needed, "The cut, at this search distance,")
             self._granted = needed
@@ -163,7 +163,8 @@ class GvfCut(Solver[GvfCutOptions, CutModel]):
                 f"There are {len(self._segments)} rough segment(s) and {len(volumes)} probability "
                 "volume(s). Give one for each segment, stacked by ascending label."
             )
-        return dict(zip(sorted(self._segments), volumes, strict=True))
+        self._chanced = self._segments
+        return dict(zip(self._segments, volumes, strict=True))
 
     def _network_for(self, problem: Problem) -> Job[Network]:
         """Return the last network if new pins only narrow it, or else one with its flow."""
@@ -209,7 +210,7 @@ def gvf_cut(
         Called now and then with a number from 0 to 1.
     **options
         `spacing`, `mask`, `channel_axis`, `background`, `backend` and `model` as for every
-        solver, and the fields of `GvfCutOptions`. Nothing outside the mask is labelled.
+        solver, and the fields of `GvfCutOptions`. Outside the mask, only pins are labelled.
 
     Returns
     -------
