@@ -113,3 +113,9 @@ def test_a_model_of_other_channels_is_learned_again(backend):
     image = np.stack([TRUTH * 100, TRUTH * 50])
     settings = {"channel_axis": 0, "smoothness": 0, "backend": backend}
     np.testing.assert_array_equal(gpuseg.level_set(image, SEEDS, model=model, **settings), TRUTH)
+
+
+def test_a_two_dimensional_image_counts_as_one_millimetre_thick(backend):
+    solver = started(np.zeros((10, 20)), dab((10, 20), (5, 5)), backend, spacing=(0.5, 0.25))
+    solver.run()
+    assert solver.volume_ml(1) == pytest.approx(5 * 5 * 1 / 1000)

@@ -11,7 +11,7 @@ from gpuseg.appearance import learned_links
 from gpuseg.jobs import finished
 from gpuseg.levelset import contest
 from levelset import reference
-from levelset.phantoms import BRIGHT, ball, clouds, dab, dice, dumbbell, started
+from levelset.phantoms import BRIGHT, ball, clouds, dab, dice, distance, dumbbell, started
 
 
 def noisy(image, sigma=5, seed=0):
@@ -60,20 +60,32 @@ def test_mahalanobis_separates_what_no_single_channel_can(backend):
     shared = np.random.default_rng(1).normal(0, 20, truth.shape)
     image = np.stack([noisy(shared + 12 * truth, 2, 2), noisy(shared - 12 * truth, 2, 3)], axis=-1)
     seeds = dab(truth.shape, (9, 9, 9), 3.5)
-    solver = started(image, seeds, backend, channel_axis=-1, tolerance=3)
+    solver = started(image, seeds, backend, channel_axis=-1, tolerance=2.4)
     assert solver.speed_in_use == "mahalanobis"
     assert dice(solver.run(), truth) > 0.95
 
     values = image[seeds == 1]
     covariance = np.cov(values.T, bias=True)
-    covariance = 0.99 * covariance + 0.01 * np.diag(covariance.diagonal())
-    speed = reference.mahalanobis_speed(np.moveaxis(image, -1, 0), values.mean(0), covariance, 3)
+    kept = 0.99 * (1 - (4 / len(values)) ** 2)
+    covariance = kept * covariance + (1 - kept) * np.diag(covariance.diagonal())
+    channels, reach = np.moveaxis(image, -1, 0), 2.4 * 2 ** (1 / 3)
+    speed = reference.mahalanobis_speed(channels, values.mean(0), covariance, reach)
     np.testing.assert_allclose(solver.speed_map(1)[1], reference.limited(speed), atol=1e-3)
     solver.reset()
     solver.advance(15)
     assert dice(solver.labels, reference.evolve(seeds, {1: speed}, (1, 1, 1), 0.2, 15)[0]) >= 0.999
     solver.configure(speed="range")
     assert dice(solver.run(), truth) < 0.5
+
+
+@pytest.mark.parametrize(("channels", "painted"), [(3, 3), (4, 1), (4, 33), (12, 9), (12, 123)])
+def test_the_default_tolerance_serves_any_number_of_channels(backend, channels, painted):
+    radius = distance((16, 16, 16), (8, 8, 8))
+    image = noisy(np.repeat([100.0 * (radius <= 6)], channels, axis=0))
+    seeds = np.zeros(radius.shape, np.uint8)
+    seeds.flat[np.argsort(radius, axis=None, kind="stable")[:painted]] = 1
+    labels = gpuseg.level_set(image, seeds, channel_axis=0, backend=backend)
+    assert dice(labels, radius <= 6) > 0.95
 
 
 def test_grey_stored_as_rgb_and_a_constant_channel_are_no_trouble(backend):

@@ -42,9 +42,13 @@ class LevelSetModel:
             mean = values.mean(axis=1)
             covariance = np.atleast_2d(np.cov(values, bias=True))
             floor = np.maximum(least, 1e-5 * np.abs(mean))
-            if values.shape[1] < FEW_SAMPLES:
-                floor = np.maximum(floor, _noise(volume, voxels))
-            np.fill_diagonal(covariance, np.maximum(covariance.diagonal(), floor**2))
+            channels, count = values.shape
+            if count < FEW_SAMPLES:  # their mean is noisy too
+                floor = np.maximum(floor, _noise(volume, voxels) * np.sqrt(1 + channels / count))
+            variances = np.maximum(covariance.diagonal(), floor**2)
+            # A few samples lie in a thin ellipsoid by chance, and it would hold nothing else.
+            covariance *= max(1 - (2 * channels / count) ** 2, 0)
+            np.fill_diagonal(covariance, variances)
             means.append(mean)
             covariances.append(covariance)
         return cls(tuple(names.tolist()), np.array(means), np.array(covariances))

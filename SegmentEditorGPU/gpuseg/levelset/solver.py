@@ -56,8 +56,6 @@ class LevelSet(Solver[LevelSetOptions, LevelSetModel]):
     def configure(self, **options: Any) -> None:
         """Change options, `mask` or `background`, at any time."""
         before, background = self.options, self.background
-        if self.strokes.counts and set(self.strokes.counts) == {options.get("background")}:
-            raise InputError("Only the background would have strokes. Paint the structure first.")
         super().configure(**options)
         paint, now = self._paint, self.options
         if not paint.counts:
@@ -172,10 +170,10 @@ class LevelSet(Solver[LevelSetOptions, LevelSetModel]):
         return box, self._on_backend(lambda: self._running().phi(paint.ranks[label], box))
 
     def volume_ml(self, label: int) -> float:
-        """Return a label's current volume in mL."""
+        """Return a label's current volume in mL. A 2-D image counts as 1 mm thick."""
         size = 0 if label == self.background else self.strokes.counts.get(label, 0)
         size = self._paint.size(label) if label in self._paint.moving else size
-        return size * math.prod(self.volume.spacing) / 1000
+        return size * math.prod(self.volume.spacing[-self.volume.ndim :]) / 1000
 
     @property
     def vanished(self) -> tuple[int, ...]:

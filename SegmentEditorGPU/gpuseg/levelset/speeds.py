@@ -31,12 +31,13 @@ def range_speed(
 def mahalanobis_speed(
     model: LevelSetModel, options: LevelSetOptions, ranks: Mapping[int, int], rows: int
 ) -> Speed:
-    """Return (ε - distance) / ε, with the tolerance for ε."""
+    """Return (ε - distance) / ε. Each channel's noise adds to the distance, so ε grows too."""
     channels = model.means.shape[1]
+    reach = options.tolerance * channels ** (1 / 3)
     table = np.zeros((rows, channels * (channels + 1)), np.float32)
     for label, rank in ranks.items():
         mean, whitening = model.whitening(label)
-        table[rank] = np.concatenate([mean, whitening.ravel() / options.tolerance])
+        table[rank] = np.concatenate([mean, whitening.ravel() / reach])
     return Speed(BY_DISTANCE, channels, table)
 
 
