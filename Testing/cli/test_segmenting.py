@@ -113,6 +113,19 @@ def test_a_scene_holds_the_image_the_result_and_views_that_show_them(segment):
         assert np.array_equal(study.segment_in_scene(node, "Liver", volume), expected == LIVER)
 
 
+def test_a_scene_opens_although_its_names_and_ids_have_ampersands(segment):
+    seeds = study.write_segments(Path("L&S.seg.nrrd"), SEEDS, {**NAMES, LIVER: "Liver & duct"})
+    expected = segment("-o", "R&D.mrb", image=write(Path("t1&t2.nrrd"), IMAGE), seeds=seeds)
+    with Workspace() as workspace:
+        workspace.load("R&D.mrb")
+        editor = workspace.editor_node
+        node, volume = editor.GetSegmentationNode(), editor.GetSourceVolumeNode()
+        assert node.GetSegmentation().GetNthSegmentID(0) == "L&S_0"
+        assert np.array_equal(slicer.util.arrayFromVolume(volume), IMAGE)
+        liver = study.segment_in_scene(node, "Liver & duct", volume)
+        assert np.array_equal(liver, expected == LIVER)
+
+
 def test_it_prints_the_volumes_and_nothing_else(gpuseg_command):
     command = ("scape", "image.nrrd", "seeds.seg.nrrd", "-o", "o.nrrd", "--background", "Other")
     ran = study.finish(study.start(*command))
