@@ -92,9 +92,12 @@ def _convert(name: str, value: Any, hint: Any, about: Mapping[str, Any]) -> Any:
 
 
 def _convert_number(name: str, value: Any, kind: type, about: Mapping[str, Any]) -> Any:
-    if not isinstance(value, numbers.Real) or math.isnan(value):
+    try:
+        number = float(value) if isinstance(value, numbers.Real) else math.nan
+    except OverflowError:
+        raise InputError(f"{name} is too large a number.") from None
+    if math.isnan(number):
         raise InputError(f"{name} must be a number, not {value!r}.")
-    number = float(value)
     lowest, highest = about.get("minimum"), about.get("maximum")
     if math.isinf(number) and number not in (lowest, highest):
         raise InputError(f"{name} must be finite, not {value!r}.")

@@ -174,6 +174,7 @@ def test_the_absolute_mode_grows_from_one_voxel_in_noise(backend, noise):
         ({"threshold": 1.5}, "at most 1"),
         ({"sigma_object": 0}, "above 0"),
         ({"mean": (1, 2, 3)}, "each of the image's 2 channels"),
+        ({"threshold": 10**400}, "too large"),
         ({"mean": ()}, "empty"),
         ({"mode": "fast"}, "iterative, relative, absolute"),
     ],

@@ -1,6 +1,5 @@
 """Put images in a scene, and write a result in the format that its name asks for."""
 
-import re
 import zipfile
 from pathlib import Path
 from typing import Any
@@ -20,8 +19,6 @@ from .image_file import ImageFile
 from .inputs import open_image
 from .names import extension, stem
 from .segments import Segmentation, add_to_node
-
-BARE_AMPERSAND = re.compile(rb"&(?!(amp|lt|gt|quot|apos|#\d+|#x[\da-fA-F]+);)")
 
 
 def add_volume(workspace: Workspace, name: str, voxels: np.ndarray, grid: Grid) -> Any:
@@ -99,25 +96,9 @@ def _write_scene(part: Path, workspace: Workspace) -> None:
         node.CreateDefaultDisplayNodes()
     _show_in_slice_views(workspace, volume)
     workspace.save(part)
-    _escape_ampersands(part)
     with zipfile.ZipFile(part) as bundle:
         if bundle.testzip() is not None:
             raise zipfile.BadZipFile(part)
-
-
-def _escape_ampersands(part: Path) -> None:
-    """Slicer leaves them bare in some fields, such as segment IDs, and cannot open that scene."""
-    mended = part.with_suffix(".mended")
-    with zipfile.ZipFile(part) as bundle:
-        texts = {name: bundle.read(name) for name in bundle.namelist() if name.endswith(".mrml")}
-        if not any(map(BARE_AMPERSAND.search, texts.values())):
-            return
-        with zipfile.ZipFile(mended, "w") as copy:
-            for entry in bundle.infolist():
-                text = texts.get(entry.filename)
-                data = bundle.read(entry) if text is None else BARE_AMPERSAND.sub(b"&amp;", text)
-                copy.writestr(entry, data)
-    mended.replace(part)
 
 
 def _show_in_slice_views(workspace: Workspace, volume: Any) -> None:

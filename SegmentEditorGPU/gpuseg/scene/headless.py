@@ -1,7 +1,10 @@
 """A Slicer scene with a Segment Editor, outside the Slicer application."""
 
 import os
+import re
 import tempfile
+import zipfile
+from pathlib import Path
 from typing import Any, Self
 
 import slicer
@@ -11,6 +14,7 @@ from .editor import LogicEditor
 
 UNDO_STATES = 10  # as in the Segment Editor module
 EDITOR_TAG = "SegmentEditor"  # the module's own node, so Slicer finds the settings that we save
+BARE_AMPERSAND = re.compile(rb"&(?!(amp|lt|gt|quot|apos|#\d+|#x[\da-fA-F]+);)")
 MODULE_LOGICS = {
     "Colors": "vtkMRMLColorLogic",
     "Volumes": "vtkSlicerVolumesLogic",
@@ -72,6 +76,7 @@ class Workspace:
         """Write the scene as an .mrb."""
         if not self.scene.WriteToMRB(os.path.abspath(path)):
             raise InputError(f"The scene cannot be written to {path}. Check the folder and disk.")
+        _escape_ampersands(Path(path))
 
     def load(self, path: str | os.PathLike[str]) -> None:
         """Replace the scene with an .mrb."""
@@ -104,3 +109,18 @@ class Workspace:
         manager.SetCacheManager(cache)
         self.scene.SetDataIOManager(manager)
         self.scene.SetCacheManager(cache)
+
+
+def _escape_ampersands(path: Path) -> None:
+    """Slicer leaves them bare in some fields, such as segment IDs, and cannot open that scene."""
+    mended = path.with_name(f"{path.name}.mended")
+    with zipfile.ZipFile(path) as bundle:
+        texts = {name: bundle.read(name) for name in bundle.namelist() if name.endswith(".mrml")}
+        if not any(map(BARE_AMPERSAND.search, texts.values())):
+            return
+        with zipfile.ZipFile(mended, "w") as copy:
+            for entry in bundle.infolist():
+                text = texts.get(entry.filename)
+                data = bundle.read(entry) if text is None else BARE_AMPERSAND.sub(b"&amp;", text)
+                copy.writestr(entry, data)
+    mended.replace(path)
