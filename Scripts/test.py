@@ -11,14 +11,14 @@ DEFAULTS = ["--numprocesses=auto", "--maxprocesses=4", "--dist=worksteal"]
 
 
 def pytest_arguments(given: list[str]) -> list[str]:
-    """Make paths absolute, since pytest runs in the checkout, and join --data to its value.
+    """Make paths absolute, since pytest runs in the checkout, and join our options to their values.
 
-    Pytest looks for conftest.py before it knows our options, and would take the data folder
-    for the place to look.
+    Pytest looks for conftest.py before it knows our options, and would take a value for the place
+    to look.
     """
     arguments: list[str] = []
     for argument in given:
-        if arguments[-1:] == ["--data"]:
+        if arguments[-1:] in (["--data"], ["--backends"]):
             argument = f"{arguments.pop()}={argument}"
         if argument.startswith("--data="):
             argument = "--data=" + os.path.abspath(os.path.expanduser(argument.partition("=")[2]))

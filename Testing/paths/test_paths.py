@@ -170,7 +170,9 @@ def test_a_device_updates_and_copies_only_near_a_small_edit(device_backend):
 def test_oclgrind_finds_no_race_or_overrun(missing, tmp_path):
     code = """
         import numpy as np
-        from gpuseg.paths import Links, Rule, device, open_paths, open_rivals
+        from gpuseg.jobs import finished
+        from gpuseg.paths import Rule, device, open_paths
+        from support.phantoms import explicit_links
         device.LAUNCHES = 4
         random = np.random.default_rng(0)
         links = explicit_links(random.integers(1, 4, (3, 9, 9, 9)))
