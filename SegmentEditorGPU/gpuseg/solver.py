@@ -333,9 +333,12 @@ def solve(
 def _checked_background(background: Any) -> int | None:
     if background is None:
         return None
-    if not isinstance(background, numbers.Real) or background == 0 or float(background) % 1 != 0:
+    value: Any = background
+    if not isinstance(background, numbers.Real) or value == 0 or value % 1 != 0:
         raise InputError(
             f"background must be the label of the background strokes, not {background!r}. "
             "Label 0 means unpainted."
         )
-    return int(background if isinstance(background, numbers.Integral) else float(background))
+    if abs(int(value)) >= 2**63:
+        raise InputError("The background's label is too large. Number the labels from 1.")
+    return int(value)

@@ -12,6 +12,7 @@ from .errors import InputError
 
 # Kernels number voxels with 32-bit signed integers, and need room for padding.
 MAX_VOXELS = 1_500_000_000
+MAX_ASPECT = 100_000  # of a voxel; the level set counts its time steps in 32 bits
 
 
 @dataclass(frozen=True)
@@ -123,5 +124,10 @@ def _checked_spacing(spacing: Any, ndim: int) -> list[float]:
         raise InputError(
             f"spacing must be {ndim} positive numbers in mm, in the order of the image's axes, "
             f"not {spacing!r}."
+        )
+    if steps.max() > MAX_ASPECT * steps.min():
+        raise InputError(
+            f"spacing is {spacing!r}: one side of a voxel is over {MAX_ASPECT:,} times another. "
+            "Give all in mm."
         )
     return np.broadcast_to(steps, ndim).tolist()

@@ -106,9 +106,9 @@ def test_taking_back_the_rim_follows_its_definition():
     for place in np.argwhere(ranks > 0):
         steps = [*np.eye(3, dtype=int), *-np.eye(3, dtype=int)]
         offers = {padded[*(place + 1 + step)] for step in steps} - {0, 2, ranks[*place]}
-        if offers and place.sum() % 2:
-            expected[*place] = max(offers)
-    found = smoothing.reclaimed(ranks, 2, lambda places, old, new: places.sum(axis=0) % 2 == 1)
+        taken = [rank for rank in offers if (place.sum() + rank) % 3]
+        expected[*place] = max(taken, default=ranks[*place])
+    found = smoothing.reclaimed(ranks, 2, lambda places, _, new: (places.sum(axis=0) + new) % 3 > 0)
     np.testing.assert_array_equal(found, expected)
 
 

@@ -4,15 +4,30 @@ import contextlib
 import functools
 import hashlib
 import re
+import time
 from pathlib import Path
 from typing import Any
 
-from numba.core.caching import FunctionCache
+from numba.core.caching import FunctionCache, IndexDataCacheFile
 from numba.core.runtime import rtsys
+
+from . import IMPORTED
 
 
 class KernelCache(FunctionCache):
     """It is only ever a short cut: if anything is wrong with it, the kernel is compiled."""
+
+    _cache_file: Any
+
+    def __init__(self, function: Any) -> None:
+        """Name the files after the helpers' text too. Numba looks only at a kernel's own file."""
+        super().__init__(function)
+        sources = sorted(_sources(Path(function.__code__.co_filename)))
+        digest = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
+        name, stamp = f"{self._impl.filename_base}.{digest[:10]}", self._cache_file._source_stamp
+        self._cache_file = IndexDataCacheFile(self.cache_path, name, stamp)
+        if any(IMPORTED < path.stat().st_mtime <= time.time() for path in sources):
+            self.disable()  # upgraded while this process runs, which may hold the older text
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         """Load machine code without first importing Numba's whole library, and SciPy with it."""
@@ -31,15 +46,9 @@ class KernelCache(FunctionCache):
         with contextlib.suppress(OSError):
             super().save_overload(sig, data)
 
-    def _index_key(self, sig: Any, codegen: Any) -> Any:
-        """Numba looks only at a kernel's own file, but its helpers are compiled into it too."""
-        return super()._index_key(sig, codegen), _digest(Path(self._py_func.__code__.co_filename))
-
 
 @functools.cache
-def _digest(path: Path) -> str:
-    """Return a digest of a module, and of those in its folder from which it imports."""
-    source = path.read_text(encoding="utf-8")
-    names = re.findall(r"^from \.(\w+) import", source, re.MULTILINE)
-    parts = [source, *(_digest(path.with_name(f"{name}.py")) for name in names)]
-    return hashlib.sha256("".join(parts).encode()).hexdigest()
+def _sources(path: Path) -> frozenset[Path]:
+    """Return a module, and those in its folder from which it imports."""
+    names = re.findall(r"^from \.(\w+) import", path.read_text(encoding="utf-8"), re.MULTILINE)
+    return frozenset([path]).union(*(_sources(path.with_name(f"{name}.py")) for name in names))

@@ -17,7 +17,7 @@ Function = Callable[..., Any]
 def _compiler(**flags: Any) -> Callable[[Function], Function]:
     def decorate(function: Function) -> Function:
         compiled = numba.njit(nogil=True, error_model="numpy", **flags)(function)
-        with contextlib.suppress(RuntimeError):  # nowhere to write: compile in every process
+        with contextlib.suppress(Exception):  # such as nowhere to write: compile in every process
             compiled._cache = KernelCache(function)
         return compiled
 

@@ -20,22 +20,29 @@ def reach(spacing: Sequence[float], finest: float, shape: Sequence[int]) -> np.n
 
 
 def reclaimed(ranks: np.ndarray, surroundings: int, consent: Consent) -> np.ndarray:
-    """Offer each voxel the highest other rank among its 6 neighbours, but never the surroundings'.
+    """Offer each voxel the other ranks of its 6 neighbours, from the highest, until it takes one.
 
-    Rank 0 neither spreads nor gives way.
+    The surroundings do not spread. Rank 0 neither spreads nor gives way.
     """
-    result = np.array(ranks, order="C")
-    objects, offers = result * (result != surroundings), np.zeros_like(result)
-    for axis in range(3):
-        own, other, best = (np.moveaxis(array, axis, 0) for array in (result, objects, offers))
-        differs = (own[1:] != own[:-1]).view(np.uint8)
-        np.maximum(best[1:], other[:-1] * differs, out=best[1:])
-        np.maximum(best[:-1], other[1:] * differs, out=best[:-1])
-    voxels = np.flatnonzero(offers != 0)
-    old, new = result.ravel()[voxels], offers.ravel()[voxels]
-    allowed = (old > 0) & consent(np.array(np.unravel_index(voxels, ranks.shape)), old, new)
-    result.ravel()[voxels[allowed]] = new[allowed]
-    return result
+    padded = np.pad(ranks, 1)
+    flat, strides = padded.ravel(), np.array([padded[0].size, padded.shape[2], 1])
+    objects, asked = flat * (flat != surroundings), np.zeros(flat.size, bool)
+    spreads = objects != 0
+    for stride in strides:
+        differs = flat[stride:] != flat[:-stride]
+        asked[stride:] |= differs & spreads[:-stride]
+        asked[:-stride] |= differs & spreads[stride:]
+    voxels = np.flatnonzero(asked & (flat != 0))
+    offers = np.array([objects[voxels + step] for step in (*strides, *-strides)])
+    offers *= offers != flat[voxels]
+    while voxels.size:
+        best = offers.max(axis=0)
+        taken = consent(np.array(np.unravel_index(voxels, padded.shape)) - 1, flat[voxels], best)
+        flat[voxels[taken]] = best[taken]
+        offers *= offers < best
+        left = ~taken & offers.any(axis=0)
+        voxels, offers = voxels[left], offers[:, left]
+    return padded[1:-1, 1:-1, 1:-1]
 
 
 def voted(ranks: np.ndarray, axes: np.ndarray, consent: Consent) -> np.ndarray:
