@@ -31,6 +31,8 @@ lean_kernel = _compiler(_nrt=False)
 # May reorder and fuse float arithmetic, which lets loops vectorise. Inputs must be finite.
 fast_kernel = _compiler(fastmath=True)
 inline: Callable[[Function], Function] = numba.njit(inline="always", error_model="numpy")
+# Inlined by LLVM, which compiles nested helpers far sooner than Numba would. Counts no references.
+lean_inline = numba.njit(forceinline=True, _nrt=False, error_model="numpy")
 
 
 @intrinsic

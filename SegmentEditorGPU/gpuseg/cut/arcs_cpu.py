@@ -17,11 +17,8 @@ import numba
 import numpy as np
 from numba.extending import intrinsic
 
-from ..backends.cpu import lean_kernel
+from ..backends.cpu import lean_inline, lean_kernel
 from .graph import FREE, HARD, HELD, IN, NO_STEP, OUT, STEPS
-
-# Inlined by LLVM, which compiles these nested helpers far sooner than Numba would.
-lean_inline = numba.njit(forceinline=True, _nrt=False, error_model="numpy")
 
 Array = np.ndarray
 Graph = Any  # a maxflow.Arrays

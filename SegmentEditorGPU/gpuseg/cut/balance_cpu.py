@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from ..backends.cpu import lean_kernel
-from .arcs_cpu import Array, Graph, at, lean_inline
+from ..backends.cpu import lean_inline, lean_kernel
+from .arcs_cpu import Array, Graph, at
 
 TILES = 8  # along a block's edge; the shifts below rely on it
 SIDE = 2 * TILES  # of the voxels of one parity

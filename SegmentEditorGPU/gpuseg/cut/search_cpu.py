@@ -11,7 +11,7 @@ end that is active or waiting, so the flow is a maximum when none is.
 
 import numpy as np
 
-from ..backends.cpu import lean_kernel
+from ..backends.cpu import lean_inline, lean_kernel
 from .arcs_cpu import (
     ADDED,
     Array,
@@ -19,7 +19,6 @@ from .arcs_cpu import (
     at,
     first_arcs,
     head_of,
-    lean_inline,
     lowest_bit,
     mark,
     next_arc,

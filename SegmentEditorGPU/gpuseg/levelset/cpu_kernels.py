@@ -4,10 +4,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..backends.cpu import kernel, prefetch
+from ..backends.cpu import kernel, lean_inline, prefetch
 from .cpu_scheme import BEST, COLUMNS, ROOM, ROWS, WINNER, fill_halo, move_labels, next_words
 from .crew import claim, dismiss, finish, offer
-from .lanes import bits, filled, helper, load, store, total, where
+from .lanes import bits, filled, load, store, total, where
 from .scheme import GROUND_LIMIT, INSIDE, RANK
 from .tiles import AROUND, PLACES, packed
 
@@ -37,19 +37,19 @@ class State(NamedTuple):
     board: np.ndarray
 
 
-@helper
+@lean_inline
 def _inside_rank(word: Any) -> Any:
     return where((word & INSIDE) != 0, word & RANK, 0)
 
 
-@helper
+@lean_inline
 def _place(tile: int, counts: Any) -> Any:
     row = np.uint32(tile) // np.uint32(counts[2])
     k = np.uint32(row) // np.uint32(counts[1])
     return np.intp(k), np.intp(row) - np.intp(k) * counts[1], tile - np.intp(row) * counts[2]
 
 
-@helper
+@lean_inline
 def _mark_around(marks: Any, value: int, changed: int, tile: int, place: Any, counts: Any) -> None:
     """Mark the tiles that read changed voxels. The last mark is a spare, which saves branches."""
     k, j, i = place
@@ -65,7 +65,7 @@ def _mark_around(marks: Any, value: int, changed: int, tile: int, place: Any, co
         marks[other if reads else spare] = value
 
 
-@helper
+@lean_inline
 def _ask_for(words: Any, features: Any, tile: int, counts: Any) -> None:
     """Prefetch what a tile reads that the tiles before it have not."""
     row = 64 * counts[2]
@@ -119,7 +119,7 @@ def evolve(
         board[COMMITTING] ^= 1
 
 
-@helper
+@lean_inline
 def _advance(
     state: State,
     features: Any,
@@ -172,7 +172,7 @@ def _advance(
             _mark_around(woken, 1, changed, tile, (k, j, i), counts)
 
 
-@helper
+@lean_inline
 def _commit(state: State, counts: Any, deadline: int, places: Any) -> None:
     """Write what `_advance` has found, once it has read everything."""
     words, _, awake_until, _, flipped, active, pending, outcomes, _ = state

@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
+from ..backends.cpu import lean_inline
 from .lanes import (
     absolute,
     as_floats,
     bits,
     east,
     filled,
-    helper,
     highest,
     larger,
     load,
@@ -58,7 +58,7 @@ BEST, WINNER = LEVELS * STENCIL, LEVELS * HALO
 ROOM = BEST + 4  # vectors in either
 
 
-@helper
+@lean_inline
 def fill_halo(words: Any, halo: Any, depth: int, counts: Any, tile: int, place: Any) -> None:
     """Gather a tile's surroundings. Beyond the image, the outermost slice repeats."""
     k, j, i = place
@@ -81,29 +81,29 @@ def fill_halo(words: Any, halo: Any, depth: int, counts: Any, tile: int, place: 
             store(halo, at + CORNERS, where(is_last_row, above, below))
 
 
-@helper
+@lean_inline
 def _either(is_first: Any, words: Any, first: int, second: int) -> Any:
     return where(is_first, load(words, first), load(words, second))
 
 
-@helper
+@lean_inline
 def _phi(word: Any, rank: int) -> Any:
     below = as_floats(word >> CLOSENESS_SHIFT) * QUANTUM - FAR
     return where((word & (INSIDE | RANK)) == (rank | INSIDE), negated(below), below)
 
 
-@helper
+@lean_inline
 def _across(plane: Any, beside: Any, has: Any) -> Any:
     """Return the neighbours along i. Beyond the image, the outermost voxels repeat."""
     return where(has[2], west(plane, beside), plane), where(has[3], east(plane, beside), plane)
 
 
-@helper
+@lean_inline
 def _down(plane: Any, beside: Any, has: Any) -> Any:
     return where(has[0], north(plane, beside), plane), where(has[1], south(plane, beside), plane)
 
 
-@helper
+@lean_inline
 def _fill_stencil(halo: Any, stencil: Any, rank: int, has: Any) -> None:
     for level in range(LEVELS):
         source, at = HALO * level, STENCIL * level
@@ -122,14 +122,14 @@ def _fill_stencil(halo: Any, stencil: Any, rank: int, has: Any) -> None:
             store(stencil, at + TWIST, below - above)
 
 
-@helper
+@lean_inline
 def _twist(stencil: Any, at: int, before: int, after: int) -> Any:
     """Return four times the mixed second difference along k and an axis of the plane."""
     later = load(stencil, at + STENCIL + after) - load(stencil, at + STENCIL + before)
     return later - (load(stencil, at - STENCIL + after) - load(stencil, at - STENCIL + before))
 
 
-@helper
+@lean_inline
 def _axis(stencil: Any, first: int, second: int, phi: Any, inverse: float) -> Any:
     """Return the rise and the fall to the neighbours, the slope and the bend along an axis."""
     before, after = load(stencil, first), load(stencil, second)
@@ -138,12 +138,12 @@ def _axis(stencil: Any, first: int, second: int, phi: Any, inverse: float) -> An
     return rise, fall, slope, (before + after - (phi + phi)) * (inverse * inverse)
 
 
-@helper
+@lean_inline
 def _length(first: Any, second: Any, third: Any) -> Any:
     return root(first * first + second * second + third * third)
 
 
-@helper
+@lean_inline
 def _is_flat(stencil: Any, at: int) -> bool:
     phi = load(stencil, at)
     total = load(stencil, at - STENCIL) + load(stencil, at + STENCIL) + phi
@@ -152,7 +152,7 @@ def _is_flat(stencil: Any, at: int) -> bool:
     return bits(absolute(total) < 7 * FAR) == 0
 
 
-@helper
+@lean_inline
 def _moved(stencil: Any, at: int, speed: Any, numbers: Any) -> Any:
     """Return one label's φ after a time step."""
     by_k, by_j, by_i, push, tension, least_slope, rest = numbers
@@ -194,7 +194,7 @@ def _moved(stencil: Any, at: int, speed: Any, numbers: Any) -> Any:
     return where(on_surface, moved * shrinkage, where(inside, stretched, negated(stretched)))
 
 
-@helper
+@lean_inline
 def _speed(features: Any, plane: int, kind: int, table: Any, rank: int) -> Any:
     channels, stride = features.shape[0], 4 * features.shape[1]
     first = load(features, plane)
@@ -218,7 +218,7 @@ def _speed(features: Any, plane: int, kind: int, table: Any, rank: int) -> Any:
     return where(speed >= 0, size, negated(size))
 
 
-@helper
+@lean_inline
 def _highest_rank(halo: Any, below: int) -> Any:
     """Return the highest rank under `below` in the tile, or in a voxel next to it."""
     is_side_row, is_side_column = (load(ROWS, 0) + 1 & 2) == 0, (load(COLUMNS, 0) + 1 & 2) == 0
@@ -230,12 +230,12 @@ def _highest_rank(halo: Any, below: int) -> Any:
     return np.intp(highest(found))
 
 
-@helper
+@lean_inline
 def _higher(found: Any, words: Any, below: int) -> Any:
     return where((words & RANK) < below, larger(found, words & RANK), found)
 
 
-@helper
+@lean_inline
 def _may_win(halo: Any, at: int, rank: int, has: Any) -> Any:
     """Return the voxels that are inside a rank, or in none and near it or next to one that is."""
     word = load(halo, at)
@@ -247,7 +247,7 @@ def _may_win(halo: Any, at: int, rank: int, has: Any) -> Any:
     return ((word & RANK) == rank) | (beside & ((word & INSIDE) == 0))
 
 
-@helper
+@lean_inline
 def move_labels(halo: Any, stencil: Any, features: Any, tile: int, law: Any, has: Any) -> int:
     """Find the label that rises most in each voxel. Return a bit for each plane that has any."""
     kind, table, numbers = law
@@ -275,7 +275,7 @@ def move_labels(halo: Any, stencil: Any, features: Any, tile: int, law: Any, has
     return planes
 
 
-@helper
+@lean_inline
 def next_words(word: Any, best: Any, winner: Any, first_feature: Any, rest: float) -> Any:
     """Encode a plane's new φ. A voxel that may not change side keeps it."""
     outside = (word & INSIDE) == 0

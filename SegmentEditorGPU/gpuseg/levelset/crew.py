@@ -13,7 +13,7 @@ from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic
 
-from .lanes import helper
+from ..backends.cpu import lean_inline
 
 # A crew is an array of int64. Its words lie a cache line apart.
 UNCLAIMED, UNFINISHED, DISMISSED = 0, 8, 16  # the first holds a range: start << 32 | stop
@@ -62,14 +62,14 @@ def _pause(_typing: Any) -> Any:
     return types.void(), generate
 
 
-@helper
+@lean_inline
 def offer(crew: Any, parts: int) -> None:
     """Start a round. Whoever claims a part sees all that the leader has written before."""
     _put(crew, UNFINISHED, (parts,))
     _put(crew, UNCLAIMED, (parts,))
 
 
-@helper
+@lean_inline
 def claim(crew: Any, member: int) -> int:
     """Return the number of a part, or -1 once the round is over for this member.
 
@@ -93,13 +93,13 @@ def claim(crew: Any, member: int) -> int:
         _pause()
 
 
-@helper
+@lean_inline
 def finish(crew: Any) -> None:
     """Report a claimed part as done."""
     _add(crew, UNFINISHED, (np.int64(-1),))
 
 
-@helper
+@lean_inline
 def dismiss(crew: Any) -> None:
     """Let the helpers leave."""
     _put(crew, DISMISSED, (np.int64(1),))

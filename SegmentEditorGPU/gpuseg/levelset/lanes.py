@@ -2,14 +2,14 @@
 
 Numba's own vectoriser gives up on loops this short, and cannot shift a plane by one voxel. These
 types map straight to LLVM's vectors, which it fits to AVX-512, AVX2 or NEON. Operators work lane
-by lane, and a scalar operand stands for all lanes.
+by lane, and a scalar operand stands for all lanes. A function that takes or returns vectors must be
+`lean_inline`.
 """
 
 import operator
 from collections.abc import Callable
 from typing import Any
 
-import numba
 from llvmlite import ir
 from numba.core import cgutils, types, typing
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
@@ -17,9 +17,6 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 LANES = 16
 _INT = ir.IntType(32)
 _ELEMENTS = {types.float32: ir.FloatType(), types.int32: _INT, types.boolean: ir.IntType(1)}
-
-# For functions that take or return vectors: they must be inlined, and count no references.
-helper = numba.njit(forceinline=True, error_model="numpy", _nrt=False)
 
 
 class Vector(types.Type):
