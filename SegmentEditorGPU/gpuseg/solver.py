@@ -128,8 +128,10 @@ class Solver(ABC, Generic[OptionsT, ModelT]):
     def _publish(self, result: np.ndarray) -> Box | None:
         """Bring `result` up to date, with 0 for the background, and return the box written."""
 
-    def _check(self, labels: tuple[int, ...], options: OptionsT) -> None:
-        """Raise InputError if the painted labels and the options do not go together."""
+    def _check(
+        self, labels: tuple[int, ...], options: OptionsT, background: int | None, masked: bool
+    ) -> None:
+        """Raise InputError if the painted labels and these settings do not go together."""
 
     def _checked_array(self, name: str, array: Any) -> Any:
         """Check one of `array_inputs`, and return what `arrays` should hold."""
@@ -143,7 +145,7 @@ class Solver(ABC, Generic[OptionsT, ModelT]):
         edit = self.strokes.compare(given)
         if not edit.counts:
             raise InputError("There are no strokes. Paint inside each structure, and around it.")
-        self._check_strokes(tuple(edit.counts), self.options)
+        self._check_strokes(tuple(edit.counts), self.options, self.background, self.mask)
         self._label_type = given.dtype.newbyteorder("=")
         if not edit.voxels.size and self.model is not None:
             return
@@ -157,20 +159,15 @@ class Solver(ABC, Generic[OptionsT, ModelT]):
 
     def configure(self, **options: Any) -> None:
         """Change options, the method's arrays, `mask` or `background`, at any time."""
-        for name in options.keys() & {"image", "spacing", "channel_axis", "backend", "model"}:
-            raise InputError(f"A solver's {name} cannot be changed. Make a new solver.")
+        if fixed := options.keys() & {"image", "spacing", "channel_axis", "backend", "model"}:
+            raise InputError(f"A solver's {min(fixed)} cannot be changed. Make a new solver.")
         remask = "mask" in options
         mask = self._checked_mask(options.pop("mask")) if remask else self.mask
         background = _checked_background(options.pop("background", self.background))
         arrays = self._take_arrays(options)
         previous, wanted = self.options, self.options.replace(**options)
         if self.strokes.counts:
-            kept = self.mask, self.background
-            try:  # the check must see the new mask and background, and a refusal keep the old
-                self.mask, self.background = mask, background
-                self._check_strokes(tuple(self.strokes.counts), wanted)
-            finally:
-                self.mask, self.background = kept
+            self._check_strokes(tuple(self.strokes.counts), wanted, background, mask)
         regroup = remask or background != self.background
         if wanted == previous and not arrays and not regroup:
             return
@@ -286,10 +283,16 @@ class Solver(ABC, Generic[OptionsT, ModelT]):
         self.backend = replacement
         return action()
 
-    def _check_strokes(self, labels: tuple[int, ...], options: OptionsT) -> None:
-        if labels == (self.background,):
+    def _check_strokes(
+        self,
+        labels: tuple[int, ...],
+        options: OptionsT,
+        background: int | None,
+        mask: np.ndarray | None,
+    ) -> None:
+        if labels == (background,):
             raise InputError("Only the background has strokes. Paint inside the structure too.")
-        self._check(labels, options)
+        self._check(labels, options, background, mask is not None)
 
     def _require_strokes(self) -> None:
         if not self.strokes.counts:

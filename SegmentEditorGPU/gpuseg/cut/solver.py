@@ -72,8 +72,10 @@ class GvfCut(Solver[GvfCutOptions, CutModel]):
         check = Pins.of if name == "constraints" else checked_probability
         return check(array, self.volume)
 
-    def _check(self, labels: tuple[int, ...], options: GvfCutOptions) -> None:
-        check_named_segments(set(labels) - {self.background}, options)
+    def _check(
+        self, labels: tuple[int, ...], options: GvfCutOptions, background: int | None, masked: bool
+    ) -> None:
+        check_named_segments(set(labels) - {background}, options)
         if options.data_term == "forest" and not (self.model and self.model.has_trees):
             require_scikit_learn()
 

@@ -60,8 +60,10 @@ class FuzzyConnectedness(Growth[FuzzyOptions, FuzzyModel]):
         voxels = self.strokes.voxels()
         return FuzzyModel.learn(self.volume, voxels, self.strokes.array.ravel()[voxels])
 
-    def _check(self, labels: tuple[int, ...], options: FuzzyOptions) -> None:
-        if len(labels) == 1 and self.mask is None and options.mode != "absolute":
+    def _check(
+        self, labels: tuple[int, ...], options: FuzzyOptions, background: int | None, masked: bool
+    ) -> None:
+        if len(labels) == 1 and not masked and options.mode != "absolute":
             raise InputError(
                 f"Only segment {labels[0]} has strokes, so it would fill the whole image. Choose "
                 "the absolute mode, paint a second one around it, or limit it with a mask."

@@ -182,7 +182,13 @@ class LevelSet(Solver[LevelSetOptions, LevelSetModel]):
 
     # What the base class asks for.
 
-    def _check(self, labels: tuple[int, ...], options: LevelSetOptions) -> None:
+    def _check(
+        self,
+        labels: tuple[int, ...],
+        options: LevelSetOptions,
+        background: int | None,
+        masked: bool,
+    ) -> None:
         if options.evolve and not set(options.evolve) & set(labels):
             raise InputError(
                 f"Nothing can move: label {options.evolve[0]} has no strokes. "

@@ -84,8 +84,10 @@ class Scape(Growth[ScapeOptions, ScapeModel]):
         voxels = self.strokes.voxels()
         return ScapeModel.learn(self.volume, voxels, self.strokes.array.ravel()[voxels])
 
-    def _check(self, labels: tuple[int, ...], options: ScapeOptions) -> None:
-        if len(labels) == 1 and self.mask is None:
+    def _check(
+        self, labels: tuple[int, ...], options: ScapeOptions, background: int | None, masked: bool
+    ) -> None:
+        if len(labels) == 1 and not masked:
             raise InputError(
                 f"Only segment {labels[0]} has strokes, so it would fill the whole image. Paint "
                 "a second one around it, or limit it with a mask."
