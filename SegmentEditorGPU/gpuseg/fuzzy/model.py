@@ -52,9 +52,10 @@ class FuzzyModel:
             mean = own.mean(axis=1) if own.size else np.transpose(ranges)[0]
             means.append(tuple(mean.tolist()))
             spread = _typical(distances(own, mean[:, np.newaxis]))
-            roughness.append(max(_typical(steps[:, group]), floor))
+            step = _typical(steps[:, group])
+            roughness.append(max(step, floor))
             if len(group) < FEW:
-                spread = max(spread, _typical(steps[:, group]))
+                spread = max(spread, step)
             spreads.append(max(WIDTH * spread, floor))
         appearance = Appearance.learn(volume, voxels, labels)
         return cls(appearance, tuple(means), tuple(spreads), tuple(roughness))
